@@ -1,0 +1,37 @@
+set(SHFLBW_INCLUDE_DIR ${PROJECT_BINARY_DIR}/include)
+file(MAKE_DIRECTORY ${SHFLBW_INCLUDE_DIR}/shflbw)
+
+# The language level, warnings and floating-point rules that every target shares.
+function(shflbw_configure target)
+  target_compile_features(${target} PUBLIC cxx_std_20)
+  # Without errno and traps, loops with sqrt or a comparison vectorise. NaN and infinity stay exact.
+  target_compile_options(${target} PRIVATE
+    $<$<COMPILE_LANGUAGE:CXX>:-Wall -Wextra -Wshadow -Wno-missing-field-initializers
+                              -fno-math-errno -fno-trapping-math -ffp-contract=fast>
+    $<$<AND:$<COMPILE_LANGUAGE:CXX>,$<BOOL:${SHFLBW_WERROR}>>:-Werror>
+    # GCC 12 reports overlaps that cannot happen inside std::string's operator+.
+    $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>)
+  target_link_libraries(${target} PRIVATE fmt::fmt OpenMP::OpenMP_CXX)
+endfunction()
+
+# Builds the current folder as the library shflbw::NAME, its headers reachable as <shflbw/NAME/...>.
+# USES lists our own folders, VENDORS the libraries that stay out of the public headers, and
+# EXCEPT is a regular expression for sources to leave out.
+function(shflbw_add_folder name)
+  cmake_parse_arguments(ARG "" "EXCEPT" "USES;VENDORS" ${ARGN})
+  file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR} ${SHFLBW_INCLUDE_DIR}/shflbw/${name} SYMBOLIC)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.cpp)
+  if(ARG_EXCEPT)
+    list(FILTER sources EXCLUDE REGEX ${ARG_EXCEPT})
+  endif()
+  if(NOT sources)
+    set(sources ${PROJECT_BINARY_DIR}/empty.cpp)
+    file(CONFIGURE OUTPUT ${sources} CONTENT "")
+  endif()
+  add_library(shflbw_${name} STATIC ${sources})
+  add_library(shflbw::${name} ALIAS shflbw_${name})
+  shflbw_configure(shflbw_${name})
+  target_include_directories(shflbw_${name} PUBLIC $<BUILD_INTERFACE:${SHFLBW_INCLUDE_DIR}>)
+  list(TRANSFORM ARG_USES PREPEND shflbw::)
+  target_link_libraries(shflbw_${name} PUBLIC ${ARG_USES} PRIVATE ${ARG_VENDORS})
+endfunction()

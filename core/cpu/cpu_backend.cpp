@@ -1,0 +1,50 @@
+#include <cstdlib>
+#include <cstring>
+
+#include <shflbw/core/block_cache.h>
+#include <shflbw/core/cpu/cpu_backend.h>
+
+namespace shflbw::cpu {
+namespace {
+
+constexpr size_t kCacheLine = 64;
+
+class CpuBackend final : public Backend {
+ public:
+  std::shared_ptr<void> allocate(int64_t bytes) override { return cache_.allocate(bytes); }
+  void set_zero(void* memory, int64_t bytes) override {
+    if (bytes > 0) std::memset(memory, 0, bytes);
+  }
+  void copy(const void* source, Device, void* target, Device, int64_t bytes) override {
+    if (bytes > 0) std::memmove(target, source, bytes);
+  }
+  void synchronize() override {}
+
+  void gemm(const Gemm& product) override { cpu::gemm(product); }
+  void conv_forward(const Convolution& conv) override { cpu::conv_forward(conv); }
+  void conv_backward_input(const Convolution& conv) override { cpu::conv_backward_input(conv); }
+  void conv_backward_filters(const Convolution& conv) override { cpu::conv_backward_filters(conv); }
+
+  std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) override {
+    return cpu::pack_dense(weight, spec);
+  }
+  std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight,
+                                            const PackSpec& spec) override {
+    return cpu::pack_sparse(weight, spec);
+  }
+  Tensor to_plain_layout(const Tensor& tensor) override { return cpu::to_plain_layout(tensor); }
+
+ private:
+  BlockCache cache_{[](int64_t bytes) { return std::aligned_alloc(kCacheLine, bytes); },
+                    [](void* memory) { std::free(memory); }};
+};
+
+}  // namespace
+
+Backend& backend() {
+  // Never destroyed: tensors with static or thread lifetime return their blocks at exit.
+  static auto* const instance = new CpuBackend;
+  return *instance;
+}
+
+}  // namespace shflbw::cpu

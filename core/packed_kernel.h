@@ -1,0 +1,43 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include <shflbw/core/conv_geometry.h>
+#include <shflbw/core/tensor.h>
+
+namespace shflbw {
+
+/// GELU is the exact form, with erf. Swish is x * sigmoid(x).
+enum class Activation : uint8_t { kNone, kRelu, kGelu, kSwish };
+
+/// What is fixed when a weight is packed.
+struct PackSpec {
+  /// [M] on the host, or undefined.
+  Tensor bias;
+  /// Absent for a linear layer. A filter's K columns run over (channel, y, x), as in PyTorch.
+  std::optional<ConvGeometry> convolution;
+};
+
+/// The work fused into the write-back: y = activation(x * W^T + bias + residual).
+struct Epilogue {
+  Activation activation = Activation::kNone;
+  /// Of the output's shape and in any layout, or undefined. It is only read.
+  Tensor residual;
+  /// The output goes to another packed kernel, so it may stay in the kernel's own layout.
+  bool keep_layout = false;
+};
+
+/// An M x K weight prepared for evaluation on one device. Not for concurrent calls.
+class PackedKernel {
+ public:
+  virtual ~PackedKernel() = default;
+
+  /// Maps [..., K] to [..., M], or images [N, H, W, C] to [N, H', W', M]. Takes any layout.
+  virtual Tensor apply(const Tensor& input, const Epilogue& epilogue) = 0;
+
+  /// For reports, such as "sparse avx512".
+  virtual std::string description() const = 0;
+};
+
+}  // namespace shflbw

@@ -1,0 +1,3 @@
+shflbw_add_folder(data USES core
+                  VENDORS vendor::opencv vendor::sentencepiece vendor::utf8proc ZLIB::ZLIB
+                          nlohmann_json::nlohmann_json Threads::Threads)

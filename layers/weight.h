@@ -1,0 +1,74 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include <shflbw/core/packed_kernel.h>
+#include <shflbw/core/sparse/mask.h>
+#include <shflbw/layers/parameter.h>
+
+namespace shflbw {
+
+/// Which kernels evaluate masked weights. kAuto times both at each input size and takes the faster.
+enum class Kernels : uint8_t { kSparse, kDense, kAuto };
+
+/// The matrix of a Linear or an LSTM, or the filters of a Conv2d. It is dense, masked (training:
+/// pruned entries are held at zero) or packed (evaluation: a kernel has its own copy).
+class Weight final : public Parameter {
+ public:
+  enum class State : uint8_t { kDense, kMasked, kPacked };
+  /// The stem, classifier and embedding weights are kOnRequest: dense unless a rule names them.
+  enum class Pruning : uint8_t { kByDefault, kOnRequest };
+  using Observer = std::function<void(const Tensor& input)>;
+
+  /// `shape` is [M, K], or [M, C, R, S] with a geometry.
+  Weight(Shape shape, Init init, Pruning pruning = Pruning::kByDefault,
+         std::optional<ConvGeometry> convolution = std::nullopt);
+
+  State state() const;
+  bool pruned_by_default() const { return pruning_ == Pruning::kByDefault; }
+  const std::optional<ConvGeometry>& convolution() const { return convolution_; }
+
+  /// Null for a dense weight.
+  const Mask* mask() const { return mask_ ? &*mask_ : nullptr; }
+  /// The mask as u8 [M, K] on the weight's device; undefined for a dense weight.
+  const Tensor& keep() const { return keep_; }
+  /// Zeroes the pruned entries. Like clear_mask, it unpacks the weight.
+  void set_mask(Mask mask);
+  /// Lets every entry learn again; those that were pruned start from zero.
+  void clear_mask();
+  /// A training loop calls the first before the optimizer's step and the second after it.
+  void mask_gradient() const;
+  void mask_value() const;
+
+  /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
+  void pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale = {});
+  void unpack() { kernel_.reset(); }
+  /// The packed kernel's description; empty if there is none.
+  std::string kernel_description() const;
+
+  /// The product through the packed kernel.
+  Tensor apply_packed(const Tensor& input, const Epilogue& epilogue);
+  /// The product that gradients flow through. Only a linear weight takes a bias.
+  Variable apply(const Variable& input, const Variable& bias = {}) const;
+
+  /// Shows `observer` every input of apply(): [..., K], or images [N, H, W, C]. For calibration.
+  void set_observer(Observer observer) { observer_ = std::move(observer); }
+  /// While `seconds` is not null, adds the wall time of each packed product to it.
+  void set_timer(double* seconds) { timer_ = seconds; }
+
+  void move_to(Device device) override;
+
+ private:
+  Pruning pruning_;
+  std::optional<ConvGeometry> convolution_;
+  std::optional<Mask> mask_;
+  Tensor keep_;
+  std::unique_ptr<PackedKernel> kernel_;
+  Observer observer_;
+  double* timer_ = nullptr;
+};
+
+}  // namespace shflbw

@@ -1,0 +1,1 @@
+shflbw_add_folder(models USES layers)

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <string>
+#include <utility>
+#include <vector>
+
+#include <shflbw/core/autograd.h>
+
+namespace shflbw {
+
+using NamedVariables = std::vector<std::pair<std::string, Variable>>;
+
+/// The updates are PyTorch's: SGD and Adam add the decay to the gradient, AdamW decouples it.
+struct OptimizerConfig {
+  enum class Kind : uint8_t { kSgd, kAdam, kAdamW };
+  Kind kind = Kind::kSgd;
+  double weight_decay = 0;
+  /// Whether biases and norm parameters, the tensors of rank 1, decay too.
+  bool decay_vectors = true;
+  double momentum = 0.9;
+  bool nesterov = false;
+  double beta1 = 0.9;
+  double beta2 = 0.999;
+  double epsilon = 1e-8;
+};
+
+class Optimizer {
+ public:
+  Optimizer(const OptimizerConfig& config, NamedVariables variables);
+
+  /// Updates every variable that has a gradient. Gradients add up until clear_gradients().
+  void step(double learning_rate);
+  void clear_gradients() const;
+
+  /// Returns the norm of all gradients together, NaN included, and scales them down to `max_norm`
+  /// if that is positive and exceeded.
+  double clip_gradients(double max_norm) const;
+
+  /// Discards all moments and the step count.
+  void restart();
+  /// Zeroes the named variable's moments where u8 `keep` is zero, so that they cannot move an entry
+  /// that is pruned now and regrown later.
+  void forget_pruned(const std::string& name, const Tensor& keep);
+
+  /// For checkpoints. The tensors are the live ones, on the variables' device.
+  TensorMap state() const;
+  void load_state(const TensorMap& state);
+
+ private:
+  Tensor moment(const std::string& key, const Tensor& like);
+
+  OptimizerConfig config_;
+  NamedVariables variables_;
+  TensorMap moments_;
+  int64_t steps_ = 0;
+};
+
+}  // namespace shflbw
