@@ -1,0 +1,65 @@
+#pragma once
+
+// Models, checkpoints and other tools' weights, in memory. docs/file-format.md has the layout.
+
+#include <filesystem>
+#include <map>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include <shflbw/core/io/safetensors.h>
+#include <shflbw/core/sparse/mask.h>
+
+namespace shflbw {
+
+inline constexpr int kFormatVersion = 1;
+
+/// A checkpoint is a model file with further tensors, masks, metadata and assets under this prefix.
+inline constexpr std::string_view kTrainingPrefix = "training.";
+
+struct WeightFile {
+  /// Always dense, in the type they were stored in. Reading gives host tensors; writing takes any.
+  TensorMap tensors;
+  /// By tensor name. What a mask prunes is written as zero.
+  std::map<std::string, Mask> masks;
+  /// From each further name of a tied tensor to its name in `tensors`.
+  std::map<std::string, std::string> aliases;
+  /// UTF-8 text, such as the model's config. The format keeps these keys for itself: "format",
+  /// "format_version", "packed", "masks", "aliases", "names" and those that start with "asset.".
+  Metadata metadata;
+  /// Any bytes, such as a SentencePiece model.
+  std::map<std::string, std::string> assets;
+};
+
+enum class WeightFormat : uint8_t {
+  /// Masked tensors are packed, and tied ones stored once.
+  kSparse,
+  /// Ordinary tensors that hold zeros, under the names they were imported with: PyTorch loads it.
+  kDense,
+};
+
+struct WriteOptions {
+  WeightFormat format = WeightFormat::kSparse;
+  /// Of the floating tensors; without it each keeps its own.
+  std::optional<DType> dtype;
+};
+
+/// Reads our own files, any other safetensors file, or a PyTorch file, going by the content.
+/// Everything is validated; a fault is an InputError with the path and the cause.
+WeightFile read_weight_file(const std::filesystem::path& path);
+/// The same from memory; errors do not name a file.
+WeightFile parse_weight_file(std::string_view bytes);
+
+/// Writes atomically. Both formats keep the masks with their row groups.
+void write_weight_file(const std::filesystem::path& path, const WeightFile& file,
+                       const WriteOptions& options = {});
+
+/// Turns a checkpoint into a model by removing all that is under kTrainingPrefix.
+void drop_training_state(WeightFile& file);
+
+/// Copies the metadata and assets, all named "origin...", that record what imported weights were
+/// called. A file made from imported weights needs them for the way back to PyTorch.
+void copy_origin(const WeightFile& from, WeightFile& to);
+
+}  // namespace shflbw
