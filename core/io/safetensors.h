@@ -25,5 +25,7 @@ Safetensors parse_safetensors(std::string_view bytes);
 
 /// Writes atomically. Tensors may be on any device.
 void write_safetensors(const std::filesystem::path& path, const Safetensors& content);
+/// The bytes that write_safetensors would write.
+std::string serialize_safetensors(const Safetensors& content);
 
 }  // namespace shflbw

@@ -1,0 +1,29 @@
+#pragma once
+
+// How one masked weight is stored: as four packed tensors, or as a dense one with its mask in the
+// metadata. Each store function returns the JSON description that its load function takes.
+
+#include <string>
+
+#include <shflbw/core/io/json_value.h>
+#include <shflbw/core/io/stored_tensor.h>
+#include <shflbw/core/sparse/mask.h>
+
+namespace shflbw {
+
+/// Adds NAME.rows, NAME.offsets, NAME.columns and NAME.values to `tensors`.
+std::string store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+                         TensorMap& tensors);
+/// Validates those four and replaces them by the dense NAME.
+Mask load_packed(const std::string& name, const JsonValue& description, TensorMap& tensors,
+                 MemoryBudget& budget);
+
+/// Adds NAME to `tensors`, holding zeros.
+std::string store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
+                         TensorMap& tensors);
+Mask load_masked(const std::string& name, const JsonValue& description, const TensorMap& tensors);
+
+/// The bytes of the four tensors of store_packed.
+int64_t packed_bytes(const Mask& mask, DType dtype);
+
+}  // namespace shflbw

@@ -1,0 +1,195 @@
+#include <algorithm>
+#include <charconv>
+#include <cmath>
+#include <set>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/io/base64.h>
+#include <shflbw/core/io/diagnosis.h>
+#include <shflbw/core/io/file.h>
+#include <shflbw/core/io/masked_weight.h>
+#include <shflbw/core/io/origin.h>
+#include <shflbw/core/io/weight_file.h>
+
+namespace shflbw {
+namespace {
+
+constexpr const char* kFrameworkKey = "format";
+constexpr const char* kVersionKey = "format_version";
+constexpr const char* kPackedKey = "packed";
+constexpr const char* kMasksKey = "masks";
+constexpr const char* kAliasesKey = "aliases";
+constexpr const char* kNamesKey = "names";
+constexpr std::string_view kAssetPrefix = "asset.";
+
+bool is_format_key(const std::string& key) {
+  return key == kFrameworkKey || key == kVersionKey || key == kPackedKey || key == kMasksKey ||
+         key == kAliasesKey || key == kNamesKey || key.starts_with(kAssetPrefix);
+}
+
+void check_format_version(const std::string& text) {
+  int version = 0;
+  const char* end = text.data() + text.size();
+  if (std::from_chars(text.data(), end, version).ptr != end || version < 1) {
+    fail_input("format_version '{}' is not a version of shflbw's format", text);
+  }
+  if (version > kFormatVersion) {
+    fail_input("format_version {} is newer than this build, which reads up to {}; update shflbw",
+               version, kFormatVersion);
+  }
+}
+
+std::map<std::string, JsonValue> metadata_table(const Metadata& metadata, const char* key) {
+  if (!metadata.contains(key)) return {};
+  return JsonValue::parse(metadata.at(key), fmt::format("metadata '{}'", key)).members();
+}
+
+/// A dense file holds a tied tensor under some or all of its names.
+void tie_aliases(const std::map<std::string, JsonValue>& aliases, WeightFile& file) {
+  for (const auto& [alias, target] : aliases) {
+    const std::string name = target.text();
+    const auto copy = file.tensors.find(alias);
+    if (copy != file.tensors.end()) file.tensors.emplace(name, copy->second);
+  }
+  for (const auto& [alias, target] : aliases) {
+    const std::string name = target.text();
+    if (!file.tensors.contains(name) || aliases.contains(name)) {
+      fail_input("'{}' is tied to '{}', which is not a tensor of the file", alias, name);
+    }
+    const auto copy = file.tensors.extract(alias);
+    if (!copy.empty() && !same_contents(copy.mapped(), file.tensors.at(name))) {
+      fail_input("'{}' is tied to '{}', but their values differ", alias, name);
+    }
+    file.aliases[alias] = name;
+  }
+}
+
+WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
+  const Metadata& metadata = stored.metadata;
+  WeightFile file{.tensors = std::move(stored.tensors), .metadata = metadata};
+  std::erase_if(file.metadata, [](const auto& entry) { return is_format_key(entry.first); });
+  if (!metadata.contains(kVersionKey)) return file;
+
+  check_format_version(metadata.at(kVersionKey));
+  for (const auto& [key, text] : metadata) {
+    if (key.starts_with(kAssetPrefix)) {
+      file.assets[key.substr(kAssetPrefix.size())] = from_base64(text, key);
+    }
+  }
+  if (const auto origin = origin_of(file); origin && metadata.contains(kNamesKey)) {
+    file.tensors = from_origin_names(file.tensors, *origin);
+  }
+  for (const auto& [name, description] : metadata_table(metadata, kPackedKey)) {
+    file.masks[name] = load_packed(name, description, file.tensors, budget);
+  }
+  tie_aliases(metadata_table(metadata, kAliasesKey), file);
+  for (const auto& [name, description] : metadata_table(metadata, kMasksKey)) {
+    file.masks[name] = load_masked(name, description, file.tensors);
+  }
+  for (const auto& [name, mask] : file.masks) {
+    if (!file.tensors.contains(name)) fail_input("the packed weight '{}' is not a tensor", name);
+  }
+  return file;
+}
+
+Tensor in_stored_type(const std::string& name, const Tensor& tensor, std::optional<DType> dtype) {
+  if (!dtype || !is_floating(tensor.dtype()) || tensor.dtype() == *dtype) return tensor;
+  const Tensor host = tensor.plain().to(Device::kCpu).cast(DType::kF32);
+  constexpr float kRoundsToF16Infinity = 65520;
+  const std::span values(host.data(), host.size());
+  const auto overflow = std::ranges::find_if(values, [](float value) {
+    return std::abs(value) >= kRoundsToF16Infinity && std::isfinite(value);
+  });
+  if (dtype == DType::kF16 && overflow != values.end()) {
+    fail_input("'{}' holds {}, which is too large for f16; use bf16 or f32", name, *overflow);
+  }
+  return host.cast(*dtype);
+}
+
+/// PyTorch wants every name of a tied tensor, unless the weights came without some.
+void use_pytorch_names(const WeightFile& file, Safetensors& stored) {
+  for (const auto& [alias, name] : file.aliases) stored.tensors[alias] = stored.tensors.at(name);
+  const std::optional<Origin> origin = origin_of(file);
+  if (!origin) return;
+  std::set<std::string> recorded;
+  for (const OriginTensor& tensor : origin->tensors) {
+    recorded.insert(tensor.parts.begin(), tensor.parts.end());
+  }
+  for (const auto& [alias, name] : file.aliases) {
+    if (!recorded.contains(alias)) {
+      stored.tensors.erase(alias);
+    } else if (!recorded.contains(name)) {
+      stored.tensors.erase(name);
+    }
+  }
+  stored.tensors = to_origin_names(stored.tensors, *origin);
+  stored.metadata[kNamesKey] = kOriginPrefix;
+}
+
+Metadata encode_metadata(const WeightFile& file) {
+  Metadata metadata = file.metadata;
+  for (const auto& [key, value] : metadata) {
+    require(!is_format_key(key), "the metadata key '{}' is reserved", key);
+  }
+  metadata[kFrameworkKey] = "pt";  // transformers refuses a file without it
+  metadata[kVersionKey] = std::to_string(kFormatVersion);
+  for (const auto& [name, bytes] : file.assets) {
+    metadata[std::string(kAssetPrefix) + name] = to_base64(bytes);
+  }
+  Metadata aliases;
+  for (const auto& [alias, name] : file.aliases) {
+    require(file.tensors.contains(name) && !file.tensors.contains(alias),
+            "'{}' cannot be an alias of '{}'", alias, name);
+    aliases[alias] = json_string(name);
+  }
+  if (!aliases.empty()) metadata[kAliasesKey] = json_object(aliases);
+  return metadata;
+}
+
+Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) {
+  Safetensors stored{.metadata = encode_metadata(file)};
+  for (const auto& [name, tensor] : file.tensors) {
+    if (!file.masks.contains(name)) {
+      stored.tensors[name] = in_stored_type(name, tensor, options.dtype);
+    }
+  }
+  const bool sparse = options.format == WeightFormat::kSparse;
+  Metadata descriptions;
+  for (const auto& [name, mask] : file.masks) {
+    require(file.tensors.contains(name), "the mask '{}' has no tensor", name);
+    const Tensor weight = in_stored_type(name, file.tensors.at(name), options.dtype);
+    descriptions[name] = (sparse ? store_packed : store_masked)(name, weight, mask, stored.tensors);
+  }
+  stored.metadata[sparse ? kPackedKey : kMasksKey] = json_object(descriptions);
+  if (!sparse) use_pytorch_names(file, stored);
+  return stored;
+}
+
+}  // namespace
+
+WeightFile parse_weight_file(std::string_view bytes) {
+  return decode_weights(parse_safetensors(bytes), MemoryBudget(bytes.size()));
+}
+
+WeightFile read_weight_file(const std::filesystem::path& path) {
+  const FileBytes file(path);
+  return naming_file(path, [&] { return parse_weight_file(file.view()); });
+}
+
+void write_weight_file(const std::filesystem::path& path, const WeightFile& file,
+                       const WriteOptions& options) {
+  write_safetensors(path, encode_weights(file, options));
+}
+
+void drop_training_state(WeightFile& file) {
+  const auto is_training = [](const auto& entry) {
+    return entry.first.starts_with(kTrainingPrefix);
+  };
+  std::erase_if(file.tensors, is_training);
+  std::erase_if(file.masks, is_training);
+  std::erase_if(file.aliases, is_training);
+  std::erase_if(file.metadata, is_training);
+  std::erase_if(file.assets, is_training);
+}
+
+}  // namespace shflbw

@@ -1,0 +1,112 @@
+#include <set>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/io/stored_tensor.h>
+#include <shflbw/layers/state.h>
+
+namespace shflbw {
+namespace {
+
+/// Finds each parameter's tensor in a file, and collects what does not fit.
+class StateMatcher {
+ public:
+  explicit StateMatcher(const WeightFile& file) : file_(file) {}
+
+  /// The name in `file.tensors`; empty if there is none.
+  std::string match(const Named<Parameter>& parameter) {
+    std::string chosen;
+    std::vector<std::string> names = parameter.aliases;
+    names.insert(names.begin(), parameter.name);
+    for (const std::string& name : names) {
+      const auto alias = file_.aliases.find(name);
+      const std::string& stored = alias == file_.aliases.end() ? name : alias->second;
+      if (!file_.tensors.contains(stored)) continue;
+      used_.insert(stored);
+      if (chosen.empty()) {
+        chosen = stored;
+        check_fit(name, file_.tensors.at(stored), parameter.item->value().shape());
+      } else if (!same_contents(host_tensor(stored), host_tensor(chosen))) {
+        add_fault("not tied",
+                  fmt::format("{} differs from {}, but the model shares one tensor", name, chosen));
+      }
+    }
+    if (chosen.empty()) add_fault("missing", describe(parameter.name, parameter.item->value()));
+    return chosen;
+  }
+
+  /// One line for each fault, once all parameters are matched.
+  std::string faults() {
+    for (const auto& [name, tensor] : file_.tensors) {
+      if (!used_.contains(name) && !name.starts_with(kTrainingPrefix) &&
+          !name.ends_with("num_batches_tracked")) {
+        add_fault("left over", describe(name, tensor));
+      }
+    }
+    return faults_;
+  }
+
+ private:
+  static std::string describe(const std::string& name, const Tensor& tensor) {
+    return fmt::format("{} {}", name, to_string(tensor.shape()));
+  }
+
+  Tensor host_tensor(const std::string& name) const {
+    return file_.tensors.at(name).to(Device::kCpu);
+  }
+
+  void check_fit(const std::string& name, const Tensor& tensor, const Shape& expected) {
+    if (tensor.shape() != expected) {
+      add_fault("other shape", fmt::format("{}, but the model has {}", describe(name, tensor),
+                                           to_string(expected)));
+    } else if (!is_floating(tensor.dtype())) {
+      add_fault("other type", fmt::format("{} holds integers, not f32, f16 or bf16", name));
+    }
+  }
+
+  void add_fault(std::string_view kind, const std::string& detail) {
+    faults_ += fmt::format("\n  {}: {}", kind, detail);
+  }
+
+  const WeightFile& file_;
+  std::set<std::string> used_;
+  std::string faults_;
+};
+
+}  // namespace
+
+WeightFile state_of(const Module& module) {
+  WeightFile file;
+  for (const Named<Parameter>& parameter : module.parameters()) {
+    file.tensors[parameter.name] = parameter.item->value();
+    for (const std::string& alias : parameter.aliases) file.aliases[alias] = parameter.name;
+  }
+  for (const Named<Weight>& weight : module.weights()) {
+    if (const Mask* mask = weight.item->mask()) file.masks[weight.name] = *mask;
+  }
+  return file;
+}
+
+void load_state(Module& module, const WeightFile& file, std::string_view source) {
+  StateMatcher matcher(file);
+  std::map<std::string, std::string> stored_names;
+  for (const Named<Parameter>& parameter : module.parameters()) {
+    stored_names[parameter.name] = matcher.match(parameter);
+  }
+  if (const std::string faults = matcher.faults(); !faults.empty()) {
+    fail_input("{}: the tensors do not fit the model; check the `model` section of the config{}",
+               source, faults);
+  }
+
+  module.unpack();
+  for (const Named<Weight>& weight : module.weights()) weight.item->clear_mask();
+  for (const Named<Parameter>& parameter : module.parameters()) {
+    const Tensor& stored = file.tensors.at(stored_names.at(parameter.name));
+    parameter.item->value().copy_from(stored.cast(DType::kF32));
+  }
+  for (const Named<Weight>& weight : module.weights()) {
+    const auto mask = file.masks.find(stored_names.at(weight.name));
+    if (mask != file.masks.end()) weight.item->set_mask(mask->second);
+  }
+}
+
+}  // namespace shflbw
