@@ -1,0 +1,74 @@
+#pragma once
+
+#include <filesystem>
+#include <map>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include <shflbw/core/io/weight_file.h>
+#include <shflbw/core/token_batch.h>
+
+namespace shflbw {
+
+enum class Side : uint8_t { kSource, kTarget };
+
+/// All that defines a tokenizer.
+struct TokenizerFiles {
+  enum class Type : uint8_t {
+    /// "model": a SentencePiece model for both languages.
+    kSentencePiece,
+    /// "source.spm", "target.spm", "vocab.json" and perhaps "target_vocab.json".
+    kMarian,
+    /// "dictionary": a fairseq or NVIDIA Transformer dictionary, for text split by subword-nmt.
+    kFairseq,
+    /// "dictionary": the vocabulary of NVIDIA's GNMT, likewise.
+    kNvidiaGnmt,
+  };
+
+  Type type = Type::kSentencePiece;
+  std::map<std::string, std::string> bytes;
+
+  bool operator==(const TokenizerFiles&) const = default;
+
+  /// `path` is a folder for Marian and the one file for the others.
+  static TokenizerFiles read(Type type, const std::filesystem::path& path);
+
+  /// A model file has the type in its metadata as "tokenizer", and the files among its assets as
+  /// "tokenizer.NAME".
+  void store(WeightFile& model) const;
+  static std::optional<TokenizerFiles> restore(const WeightFile& model);
+};
+
+/// The names that configs and model files use.
+const std::map<std::string, TokenizerFiles::Type>& tokenizer_types();
+
+struct SpecialTokens {
+  /// The decoder's first input.
+  int32_t start = 0;
+  int32_t end = 0;
+  /// Whether a source sentence begins with `start`. All end with `end`.
+  bool starts_source = false;
+  /// Padding and the like.
+  TokenIds never_generated;
+};
+
+/// Turns sentences into ids and back. Safe to use from several threads.
+class Tokenizer {
+ public:
+  virtual ~Tokenizer() = default;
+
+  virtual int64_t size(Side side) const = 0;
+  virtual SpecialTokens special_tokens() const = 0;
+  /// Adds no start or end token.
+  virtual TokenIds encode(std::string_view text, Side side) const = 0;
+  /// Takes ids of the target side.
+  virtual std::string decode(std::span<const int32_t> ids) const = 0;
+};
+
+/// Throws an InputError that names `origin` if the files are incomplete or damaged.
+std::unique_ptr<Tokenizer> make_tokenizer(const TokenizerFiles& files, std::string_view origin);
+
+}  // namespace shflbw
