@@ -17,6 +17,8 @@ struct PackSpec {
   Tensor bias;
   /// Absent for a linear layer. A filter's K columns run over (channel, y, x), as in PyTorch.
   std::optional<ConvGeometry> convolution;
+  /// How the kernel keeps the weights: kF32, or kF16 to halve the bytes read. Sums are always f32.
+  DType storage = DType::kF32;
 };
 
 /// The work fused into the write-back: y = activation(x * W^T + bias + residual).

@@ -1,0 +1,174 @@
+// The dense baseline: oneDNN with weights packed ahead of time and the epilogue as post-ops. A
+// linear layer runs as a 1x1 convolution, which measured faster than inner product and matmul and
+// is the only one of the three that packs its weights under AVX2.
+
+#include <algorithm>
+#include <map>
+#include <unordered_map>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/cpu/onednn.h>
+#include <shflbw/core/sparse/product_shape.h>
+
+namespace shflbw::cpu {
+namespace {
+
+using DenseTag = dnnl::memory::format_tag;
+
+dnnl::memory::desc dense_floats(const Shape& dims, DenseTag tag) {
+  return {dims, dnnl::memory::data_type::f32, tag};
+}
+
+dnnl::memory::desc dense_images(const Shape& shape) {
+  return dense_floats({shape[0], shape[3], shape[1], shape[2]}, DenseTag::nhwc);
+}
+
+/// kCopied sums into a copy of the residual, which has the faster primitives. kRead saves that pass
+/// over memory, which matters more once the output outgrows the cache.
+enum class DenseResidual : uint8_t { kAbsent, kCopied, kRead };
+
+DenseResidual residual_mode(const Tensor& residual) {
+  constexpr int64_t kCacheBytes = 1 << 20;
+  if (!residual.defined()) return DenseResidual::kAbsent;
+  return residual.bytes() > kCacheBytes ? DenseResidual::kRead : DenseResidual::kCopied;
+}
+
+/// All that decides which primitive a call needs.
+struct DenseCall {
+  Shape input;
+  Activation activation;
+  DenseResidual residual;
+  int threads;
+
+  bool operator<(const DenseCall& other) const {
+    return std::tie(input, activation, residual, threads) <
+           std::tie(other.input, other.activation, other.residual, other.threads);
+  }
+};
+
+dnnl::primitive_attr dense_post_ops(const DenseCall& call, const dnnl::memory::desc& output) {
+  dnnl::post_ops ops;
+  using enum dnnl::algorithm;
+  if (call.residual == DenseResidual::kCopied) ops.append_sum();
+  if (call.residual == DenseResidual::kRead) ops.append_binary(binary_add, output);
+  if (call.activation == Activation::kRelu) ops.append_eltwise(1, eltwise_relu, 0, 0);
+  if (call.activation == Activation::kGelu) ops.append_eltwise(1, eltwise_gelu_erf, 0, 0);
+  if (call.activation == Activation::kSwish) ops.append_eltwise(1, eltwise_swish, 1, 0);
+  dnnl::primitive_attr attributes;
+  attributes.set_post_ops(ops);
+  return attributes;
+}
+
+class DenseKernel final : public PackedKernel {
+ public:
+  DenseKernel(const Tensor& weight, const PackSpec& spec)
+      : shape_(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1), spec),
+        window_(spec.convolution.value_or(ConvGeometry{})) {
+    const auto plain =
+        dense_floats({shape_.rows, shape_.channels(), window_.kernel_height, window_.kernel_width},
+                     DenseTag::oihw);
+    weights_.emplace_back(plain, onednn_engine());
+    std::copy_n(weight.data(), weight.size(), static_cast<float*>(weights_[0].get_data_handle()));
+    if (spec.bias.defined()) {
+      bias_ = dnnl::memory(dense_floats({shape_.rows}, DenseTag::x), onednn_engine());
+      std::copy_n(spec.bias.data(), shape_.rows, static_cast<float*>(bias_.get_data_handle()));
+    }
+  }
+
+  Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
+    Tensor output = Tensor::empty(shape_.output_shape(input, epilogue));
+    if (output.size() == 0) return output;
+    const Tensor plain = input.plain();
+    const Tensor residual = epilogue.residual.plain();
+    const DenseCall call{
+        shape_.convolution ? input.shape() : Shape{1, 1, input.rows(), shape_.columns},
+        epilogue.activation, residual_mode(residual), thread_count()};
+    Plan& plan = plan_for(call);
+    if (call.residual == DenseResidual::kCopied) output.copy_from(residual);
+    if (call.residual == DenseResidual::kRead)
+      plan.arguments[kResidualArgument].set_data_handle(residual.data());
+    plan.arguments[DNNL_ARG_SRC].set_data_handle(plain.data());
+    plan.arguments[DNNL_ARG_DST].set_data_handle(output.data());
+    plan.primitive.execute(onednn_stream(), plan.arguments);
+    return output;
+  }
+
+  std::string description() const override { return "dense onednn"; }
+
+ private:
+  static constexpr size_t kMostPlans = 256;
+  static constexpr int kResidualArgument = DNNL_ARG_ATTR_MULTIPLE_POST_OP(0) | DNNL_ARG_SRC_1;
+
+  struct Plan {
+    dnnl::primitive primitive;
+    std::unordered_map<int, dnnl::memory> arguments;
+    int64_t last_use = 0;
+  };
+
+  Plan& plan_for(const DenseCall& call) {
+    auto found = plans_.find(call);
+    if (found == plans_.end()) {
+      if (plans_.size() == kMostPlans) {
+        plans_.erase(std::ranges::min_element(
+            plans_, {}, [](const auto& entry) { return entry.second.last_use; }));
+      }
+      found = plans_.emplace(call, make_plan(call)).first;
+    }
+    found->second.last_use = ++calls_;
+    return found->second;
+  }
+
+  Plan make_plan(const DenseCall& call) {
+    const dnnl::primitive_desc chosen = choose_primitive(call);
+    Plan plan{dnnl::primitive(chosen),
+              {{DNNL_ARG_SRC, {chosen.src_desc(0), onednn_engine(), nullptr}},
+               {DNNL_ARG_DST, {chosen.dst_desc(0), onednn_engine(), nullptr}},
+               {DNNL_ARG_WEIGHTS, weights_as(chosen.weights_desc(0))}}};
+    if (bias_) plan.arguments[DNNL_ARG_BIAS] = bias_;
+    if (call.residual == DenseResidual::kRead) {
+      plan.arguments[kResidualArgument] = {chosen.dst_desc(0), onednn_engine(), nullptr};
+    }
+    return plan;
+  }
+
+  dnnl::primitive_desc choose_primitive(const DenseCall& call) const {
+    constexpr auto kInference = dnnl::prop_kind::forward_inference;
+    const auto input = dense_images(call.input);
+    const auto weights = dense_floats(weights_[0].get_desc().dims(), DenseTag::any);
+    const auto bias = bias_ ? bias_.get_desc() : dnnl::memory::desc();
+    const auto output = dense_images(window_.output_shape(call.input, shape_.rows));
+    const Shape strides(2, window_.stride);
+    const Shape padding(2, window_.padding);
+    return dnnl::convolution_forward::primitive_desc(
+        {kInference, dnnl::algorithm::convolution_direct, input, weights, bias, output, strides,
+         padding, padding},
+        dense_post_ops(call, output), onednn_engine());
+  }
+
+  /// Plans share one copy for each layout, of which oneDNN has only a few.
+  dnnl::memory weights_as(const dnnl::memory::desc& layout) {
+    for (const dnnl::memory& packed : weights_) {
+      if (packed.get_desc() == layout) return packed;
+    }
+    dnnl::memory packed(layout, onednn_engine());
+    dnnl::reorder(weights_[0], packed).execute(onednn_stream(), weights_[0], packed);
+    if (plans_.empty()) weights_.clear();  // No plan reads the plain copy.
+    return weights_.emplace_back(packed);
+  }
+
+  ProductShape shape_;
+  ConvGeometry window_;
+  std::vector<dnnl::memory> weights_;
+  dnnl::memory bias_;
+  std::map<DenseCall, Plan> plans_;
+  int64_t calls_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) {
+  return std::make_unique<DenseKernel>(weight, spec);
+}
+
+}  // namespace shflbw::cpu
