@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <set>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/json_value.h>
@@ -52,8 +53,12 @@ std::optional<Origin> origin_of(const WeightFile& file) {
   const auto record = file.metadata.find(kOriginTensorsKey);
   if (record == file.metadata.end()) return std::nullopt;
   Origin origin;
+  std::set<std::string> parts;
   for (const auto& [name, entry] : JsonValue::parse(record->second, record->first).members()) {
     origin.tensors.push_back(parse_origin_tensor(name, entry));
+    for (const std::string& part : origin.tensors.back().parts) {
+      if (!parts.insert(part).second) fail_input("the record of imported names repeats '{}'", part);
+    }
   }
   if (const auto unused = file.assets.find(kOriginUnusedKey); unused != file.assets.end()) {
     origin.unused = parse_safetensors(unused->second).tensors;

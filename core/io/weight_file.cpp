@@ -9,6 +9,7 @@
 #include <shflbw/core/io/file.h>
 #include <shflbw/core/io/masked_weight.h>
 #include <shflbw/core/io/origin.h>
+#include <shflbw/core/io/torch_file.h>
 #include <shflbw/core/io/weight_file.h>
 
 namespace shflbw {
@@ -168,6 +169,7 @@ Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) 
 }  // namespace
 
 WeightFile parse_weight_file(std::string_view bytes) {
+  if (is_torch_file(bytes)) return parse_torch_file(bytes);
   return decode_weights(parse_safetensors(bytes), MemoryBudget(bytes.size()));
 }
 

@@ -1,0 +1,16 @@
+#pragma once
+
+#include <string_view>
+
+#include <shflbw/core/io/weight_file.h>
+
+namespace shflbw {
+
+/// Whether `bytes` start as a file of torch.save does: as a zip archive or a pickle.
+bool is_torch_file(std::string_view bytes);
+
+/// The weights of a state_dict, or of the one inside a training checkpoint. Names that share one
+/// view of a storage come out tied. The checkpoint's other objects are skipped.
+WeightFile parse_torch_file(std::string_view bytes);
+
+}  // namespace shflbw
