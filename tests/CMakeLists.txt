@@ -37,3 +37,6 @@ shflbw_add_tests(data/text shflbw::data ZLIB::ZLIB)
 shflbw_add_tests(data/metrics shflbw::data)
 shflbw_add_tests(app/config shflbw::app nlohmann_json::nlohmann_json)
 shflbw_add_tests(app shflbw::app nlohmann_json::nlohmann_json)
+add_dependencies(app_test shflbw)
+set_source_files_properties(app/program.cpp PROPERTIES
+                            COMPILE_DEFINITIONS SHFLBW_PROGRAM="$<TARGET_FILE:shflbw>")

@@ -1,0 +1,88 @@
+#include <algorithm>
+
+#include <shflbw/app/speed.h>
+#include <shflbw/app/stopwatch.h>
+#include <shflbw/core/backend.h>
+
+namespace shflbw {
+namespace {
+
+double median_ms(std::vector<double> seconds) {
+  std::ranges::sort(seconds);
+  return 1000 * (seconds[(seconds.size() - 1) / 2] + seconds[seconds.size() / 2]) / 2;
+}
+
+/// One packed copy of a model, and its times so far.
+class TimedCopy {
+ public:
+  TimedCopy(const Model& model, Kernels kernels) : model_(copy_model(model)) {
+    model_->network().pack(kernels);
+    layers_ = model_->network().weights();
+    std::erase_if(layers_, [](const Named<Weight>& layer) { return !layer.item->mask(); });
+    layer_seconds_.resize(layers_.size());
+  }
+
+  void run(const Workload& workload) {
+    workload.run(*model_);
+    backend(model_->network().device()).synchronize();
+  }
+
+  // Timing a layer waits for the device, so the whole model is timed in a pass of its own.
+  void time_whole(const Workload& workload) {
+    const Stopwatch watch;
+    run(workload);
+    whole_seconds_.push_back(watch.seconds());
+  }
+
+  void time_layers(const Workload& workload) {
+    for (size_t i = 0; i < layers_.size(); ++i) {
+      layers_[i].item->set_timer(&layer_seconds_[i].emplace_back(0));
+    }
+    run(workload);
+    for (const Named<Weight>& layer : layers_) layer.item->set_timer(nullptr);
+  }
+
+  const std::vector<Named<Weight>>& layers() const { return layers_; }
+  double layer_ms(size_t layer) const { return median_ms(layer_seconds_[layer]); }
+  double whole_ms() const { return median_ms(whole_seconds_); }
+
+ private:
+  std::unique_ptr<Model> model_;
+  std::vector<Named<Weight>> layers_;
+  std::vector<std::vector<double>> layer_seconds_;
+  std::vector<double> whole_seconds_;
+};
+
+}  // namespace
+
+ModelSpeed measure_speed(const Model& model, const Workload& workload, Kernels kernels,
+                         double seconds) {
+  constexpr int kFewestRounds = 3;
+  TimedCopy dense(model, Kernels::kDense);
+  TimedCopy sparse(model, kernels);
+  // The first run builds primitives and fills the allocator's cache.
+  dense.run(workload);
+  sparse.run(workload);
+  const Stopwatch watch;
+  for (int round = 0; round < kFewestRounds || watch.seconds() < seconds; ++round) {
+    dense.time_whole(workload);
+    sparse.time_whole(workload);
+    dense.time_layers(workload);
+    sparse.time_layers(workload);
+  }
+
+  ModelSpeed speed{.workload = workload.description,
+                   .whole_model = {dense.whole_ms(), sparse.whole_ms()}};
+  for (size_t i = 0; i < sparse.layers().size(); ++i) {
+    const Timing time{dense.layer_ms(i), sparse.layer_ms(i)};
+    if (time.sparse_ms == 0) continue;
+    const Weight& weight = *sparse.layers()[i].item;
+    speed.layers.push_back({sparse.layers()[i].name, weight.value().shape(),
+                            weight.mask()->sparsity(), weight.kernel_description(), time});
+    speed.pruned_layers.dense_ms += time.dense_ms;
+    speed.pruned_layers.sparse_ms += time.sparse_ms;
+  }
+  return speed;
+}
+
+}  // namespace shflbw

@@ -1,0 +1,44 @@
+#pragma once
+
+// A pruned model on the sparse kernels against the same weights on the dense ones.
+
+#include <string>
+#include <vector>
+
+#include <shflbw/app/tasks/model.h>
+
+namespace shflbw {
+
+/// Median times of one run of the workload.
+struct Timing {
+  double dense_ms = 0;
+  double sparse_ms = 0;
+
+  double speedup() const { return dense_ms / sparse_ms; }
+};
+
+struct LayerSpeed {
+  std::string name;
+  Shape shape;
+  double sparsity = 0;
+  /// Such as "sparse avx512".
+  std::string kernel;
+  /// All of the layer's products together, with their fused epilogues.
+  Timing time;
+};
+
+struct ModelSpeed {
+  std::string workload;
+  /// The masked weights that the workload used. Empty for a dense model.
+  std::vector<LayerSpeed> layers;
+  /// The sum over `layers`.
+  Timing pruned_layers;
+  Timing whole_model;
+};
+
+/// Packs two copies of `model`, one dense and one with `kernels`, and runs the workload on them in
+/// turns for about `seconds`, and at least three times each.
+ModelSpeed measure_speed(const Model& model, const Workload& workload,
+                         Kernels kernels = Kernels::kSparse, double seconds = 2);
+
+}  // namespace shflbw

@@ -1,0 +1,22 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace shflbw {
+
+/// Whether two names are equal but for letter case, '-' and '_': "Shfl-BW" and "shfl_bw" are.
+bool same_name(std::string_view a, std::string_view b);
+
+/// Up to `limit` of `known` that `name` may be a misspelling of, nearest first.
+std::vector<std::string> near_names(std::string_view name, const std::vector<std::string>& known,
+                                    size_t limit = 3);
+
+/// The end of a message: "; did you mean 'a' or 'b'?", or nothing if no name is near.
+std::string did_you_mean(std::string_view name, const std::vector<std::string>& known);
+
+/// "'a', 'b' or 'c'"
+std::string one_of(const std::vector<std::string>& names);
+
+}  // namespace shflbw
