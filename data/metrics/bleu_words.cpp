@@ -1,0 +1,99 @@
+#include <algorithm>
+
+#include <shflbw/data/metrics/bleu_words.h>
+#include <shflbw/data/text/unicode.h>
+
+namespace shflbw {
+namespace {
+
+using CharacterClass = bool (*)(char32_t);
+
+void replace_everywhere(std::u32string& line, std::u32string_view from, std::u32string_view to) {
+  for (size_t at = 0; (at = line.find(from, at)) != std::u32string::npos; at += to.size()) {
+    line.replace(at, from.size(), to);
+  }
+}
+
+void set_apart(std::u32string& line, CharacterClass mark) {
+  std::u32string spaced;
+  for (const char32_t c : line)
+    spaced += mark(c) ? std::u32string{U' ', c, U' '} : std::u32string{c};
+  line = std::move(spaced);
+}
+
+enum class MarkPlace : uint8_t { kFirst, kSecond };
+
+/// Sets apart one of each two neighbours that match. The rules were defined by regular expressions,
+/// so matches do not overlap: a character that ended one cannot begin the next.
+void set_apart_in_pairs(std::u32string& line, CharacterClass first, CharacterClass second,
+                        MarkPlace place) {
+  std::u32string spaced;
+  for (size_t at = 0; at < line.size(); ++at) {
+    if (at + 1 < line.size() && first(line[at]) && second(line[at + 1])) {
+      if (place == MarkPlace::kFirst) spaced += U' ';
+      spaced += {line[at], U' ', line[at + 1]};
+      if (place == MarkPlace::kSecond) spaced += U' ';
+      ++at;
+    } else {
+      spaced += line[at];
+    }
+  }
+  line = std::move(spaced);
+}
+
+/// Sets a mark apart unless it has no neighbours but digits.
+void set_apart_outside_numbers(std::u32string& line, CharacterClass mark,
+                               CharacterClass not_digit) {
+  set_apart_in_pairs(line, not_digit, mark, MarkPlace::kSecond);
+  set_apart_in_pairs(line, mark, not_digit, MarkPlace::kFirst);
+}
+
+bool is_ascii_digit(char32_t c) {
+  return c >= U'0' && c <= U'9';
+}
+
+void apply_13a_rules(std::u32string& line) {
+  for (const auto& [from, to] :
+       {std::pair<std::u32string_view, std::u32string_view>{U"<skipped>", U""},
+        {U"-\n", U""},
+        {U"&quot;", U"\""},
+        {U"&amp;", U"&"},
+        {U"&lt;", U"<"},
+        {U"&gt;", U">"}}) {
+    replace_everywhere(line, from, to);
+  }
+  line = U' ' + line + U' ';
+  set_apart(line, [](char32_t c) {
+    return std::u32string_view(U"!\"#$%&()*+/:;<=>?@[\\]^_`{|}~").find(c) != std::u32string::npos;
+  });
+  set_apart_outside_numbers(
+      line, [](char32_t c) { return c == U'.' || c == U','; },
+      [](char32_t c) { return !is_ascii_digit(c); });
+  set_apart_in_pairs(
+      line, is_ascii_digit, [](char32_t c) { return c == U'-'; }, MarkPlace::kSecond);
+}
+
+void apply_intl_rules(std::u32string& line) {
+  set_apart_outside_numbers(
+      line, [](char32_t c) { return major_category(c) == 'P'; },
+      [](char32_t c) { return major_category(c) != 'N'; });
+  set_apart(line, [](char32_t c) { return major_category(c) == 'S'; });
+}
+
+}  // namespace
+
+std::vector<std::u32string> bleu_words(std::u32string line, BleuTokenizer tokenizer) {
+  while (!line.empty() && is_white_space(line.back())) line.pop_back();
+  if (tokenizer == BleuTokenizer::k13a) apply_13a_rules(line);
+  if (tokenizer == BleuTokenizer::kIntl) apply_intl_rules(line);
+
+  std::vector<std::u32string> words;
+  for (auto end = line.begin();;) {
+    const auto begin = std::find_if_not(end, line.end(), is_white_space);
+    if (begin == line.end()) return words;
+    end = std::find_if(begin, line.end(), is_white_space);
+    words.emplace_back(begin, end);
+  }
+}
+
+}  // namespace shflbw

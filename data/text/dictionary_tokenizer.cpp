@@ -1,0 +1,93 @@
+#include <algorithm>
+#include <sstream>
+
+#include <shflbw/core/check.h>
+#include <shflbw/data/text/tokenizer_types.h>
+#include <shflbw/data/text/unicode.h>
+#include <shflbw/data/text/vocabulary.h>
+
+namespace shflbw {
+namespace {
+
+/// Both toolkits fill a vocabulary up to a multiple of 8 with "madeupword0000" and so on.
+constexpr std::string_view kFillerPrefix = "madeupword";
+constexpr std::string_view kJoiner = "@@";
+
+/// A line is a piece, and in fairseq's files a space and its count.
+void append_dictionary(const TokenizerFiles& files, std::vector<std::string>& pieces) {
+  std::istringstream lines(tokenizer_file(files, "dictionary"));
+  const size_t reserved = pieces.size();
+  for (std::string line; std::getline(lines, line);) {
+    pieces.push_back(line.substr(0, line.find_first_of(" \r")));
+  }
+  while (pieces.back().empty()) pieces.pop_back();
+  if (pieces.size() == reserved) fail_input("the dictionary is empty");
+}
+
+/// For text that is already split into pieces, with "@@" on those that the next one continues.
+class DictionaryTokenizer final : public Tokenizer {
+ public:
+  DictionaryTokenizer(std::vector<std::string> pieces, SpecialTokens special, int32_t unknown)
+      : vocabulary_(std::move(pieces)), special_(std::move(special)), unknown_(unknown) {
+    for (int32_t id = 0; id < vocabulary_.size(); ++id) {
+      if (vocabulary_.piece(id).starts_with(kFillerPrefix)) special_.never_generated.push_back(id);
+    }
+  }
+
+  int64_t size(Side /*side*/) const override { return vocabulary_.size(); }
+  SpecialTokens special_tokens() const override { return special_; }
+
+  TokenIds encode(std::string_view text, Side /*side*/) const override {
+    TokenIds ids;
+    for (const std::string_view piece : split_words(text)) {
+      ids.push_back(vocabulary_.id(piece, unknown_));
+    }
+    return ids;
+  }
+
+  std::string decode(std::span<const int32_t> ids) const override {
+    std::string text;
+    bool continues = true;
+    for (const int32_t id : ids) {
+      std::string_view piece = vocabulary_.piece(id);
+      if (!continues) text += ' ';
+      continues = piece.ends_with(kJoiner);
+      if (continues) piece.remove_suffix(kJoiner.size());
+      text += piece;
+    }
+    return text;
+  }
+
+ private:
+  Vocabulary vocabulary_;
+  SpecialTokens special_;
+  int32_t unknown_;
+};
+
+std::unique_ptr<Tokenizer> make_fairseq_tokenizer(const TokenizerFiles& files) {
+  std::vector<std::string> pieces{"<s>", "<pad>", "</s>", "<unk>"};
+  append_dictionary(files, pieces);
+  const SpecialTokens special{.start = 2, .end = 2, .never_generated = {0, 1}};
+  return std::make_unique<DictionaryTokenizer>(std::move(pieces), special, /*unknown=*/3);
+}
+
+/// Unlike fairseq's, this file lacks the filler pieces.
+std::unique_ptr<Tokenizer> make_nvidia_gnmt_tokenizer(const TokenizerFiles& files) {
+  std::vector<std::string> pieces{"<pad>", "<unk>", "<s>", "<\\s>"};
+  append_dictionary(files, pieces);
+  for (int filler = 0; pieces.size() % 8 != 0; ++filler) {
+    pieces.push_back(fmt::format("{}{:04}", kFillerPrefix, filler));
+  }
+  const SpecialTokens special{
+      .start = 2, .end = 3, .starts_source = true, .never_generated = {0, 2}};
+  return std::make_unique<DictionaryTokenizer>(std::move(pieces), special, /*unknown=*/1);
+}
+
+}  // namespace
+
+std::unique_ptr<Tokenizer> make_dictionary_tokenizer(const TokenizerFiles& files) {
+  return files.type == TokenizerFiles::Type::kFairseq ? make_fairseq_tokenizer(files)
+                                                      : make_nvidia_gnmt_tokenizer(files);
+}
+
+}  // namespace shflbw

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include <shflbw/data/text/decode.h>
+
+namespace shflbw {
+
+/// Streams the lines of a file or a pipe, gzipped or not, in the encodings of decode_text. Only LF
+/// ends a line, and a CR before it is dropped. Faults are InputErrors with the name and the line.
+class LineReader {
+ public:
+  static constexpr std::int64_t kMaxLineBytes = std::int64_t{4} << 20;
+
+  /// "-" is standard input.
+  explicit LineReader(const std::filesystem::path& path);
+  ~LineReader();
+  LineReader(const LineReader&) = delete;
+  LineReader& operator=(const LineReader&) = delete;
+
+  /// False at the end.
+  bool next(std::string& line);
+  /// Whether next() would return without waiting for the other end of a pipe or a terminal.
+  bool ready();
+
+  const std::string& name() const { return name_; }
+  /// Of the last line returned, from 1.
+  std::int64_t line_number() const { return line_number_; }
+
+ private:
+  class Bytes;
+
+  bool holds_line();
+  void fill();
+
+  std::string name_;
+  std::unique_ptr<Bytes> bytes_;
+  Transcoder transcoder_;
+  std::string text_;
+  /// Where in text_ the next line starts, and how far it is known to go.
+  std::size_t line_start_ = 0;
+  std::size_t line_end_ = 0;
+  std::int64_t line_number_ = 0;
+  bool at_end_ = false;
+};
+
+std::vector<std::string> read_lines(const std::filesystem::path& path);
+
+/// Reads files that must match line for line.
+std::vector<std::vector<std::string>> read_aligned_lines(
+    const std::vector<std::filesystem::path>& paths);
+
+/// Reads both to their ends, and throws an InputError with both names and counts if those differ.
+void check_same_length(LineReader& first, LineReader& second);
+
+}  // namespace shflbw
