@@ -17,7 +17,8 @@ OriginTensor parse_origin_tensor(const std::string& name, const JsonValue& entry
   for (const JsonValue& part : entry["parts"].items()) tensor.parts.push_back(part.text());
   tensor.part_shape = entry.has("part_shape") ? entry["part_shape"].integers() : tensor.shape;
   const int64_t part_size = checked_element_count(name, tensor.part_shape);
-  if (tensor.parts.empty() ||
+  const std::set<std::string> distinct(tensor.parts.begin(), tensor.parts.end());
+  if (distinct.empty() || distinct.size() != tensor.parts.size() ||
       part_size * std::ssize(tensor.parts) != checked_element_count(name, tensor.shape)) {
     fail_input("the record of the imported tensor '{}' is damaged: its parts do not fill it", name);
   }
@@ -53,12 +54,8 @@ std::optional<Origin> origin_of(const WeightFile& file) {
   const auto record = file.metadata.find(kOriginTensorsKey);
   if (record == file.metadata.end()) return std::nullopt;
   Origin origin;
-  std::set<std::string> parts;
   for (const auto& [name, entry] : JsonValue::parse(record->second, record->first).members()) {
     origin.tensors.push_back(parse_origin_tensor(name, entry));
-    for (const std::string& part : origin.tensors.back().parts) {
-      if (!parts.insert(part).second) fail_input("the record of imported names repeats '{}'", part);
-    }
   }
   if (const auto unused = file.assets.find(kOriginUnusedKey); unused != file.assets.end()) {
     origin.unused = parse_safetensors(unused->second).tensors;

@@ -80,6 +80,7 @@ WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
   if (const auto origin = origin_of(file); origin && metadata.contains(kNamesKey)) {
     file.tensors = from_origin_names(file.tensors, *origin);
   }
+  file.was_packed = metadata.contains(kPackedKey);
   for (const auto& [name, description] : metadata_table(metadata, kPackedKey)) {
     file.masks[name] = load_packed(name, description, file.tensors, budget);
   }

@@ -30,6 +30,8 @@ struct WeightFile {
   Metadata metadata;
   /// Any bytes, such as a SentencePiece model.
   std::map<std::string, std::string> assets;
+  /// Whether the file that this was read from stores its masked tensors packed.
+  bool was_packed = false;
 };
 
 enum class WeightFormat : uint8_t {

@@ -1,0 +1,19 @@
+#include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/app/tasks/model.h>
+#include <shflbw/core/io/diagnosis.h>
+#include <shflbw/models/name_map.h>
+
+namespace shflbw {
+
+WeightFile read_weights(const std::filesystem::path& path) {
+  return read_weight_file(path);
+}
+
+WeightFile import_weights(const std::filesystem::path& path) {
+  WeightFile file = read_weights(path);
+  drop_training_state(file);
+  if (is_model_file(file)) return file;
+  return naming_file(path, [&] { return with_model_names(std::move(file)); });
+}
+
+}  // namespace shflbw
