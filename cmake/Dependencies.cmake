@@ -33,5 +33,4 @@ shflbw_find_vendor(utf8proc HEADER utf8proc.h LIBRARIES utf8proc PACKAGE libutf8
 shflbw_find_vendor(sentencepiece HEADER sentencepiece_processor.h
                    LIBRARIES sentencepiece sentencepiece_train PACKAGE libsentencepiece-dev)
 shflbw_find_vendor(opencv HEADER opencv2/imgcodecs.hpp
-                   LIBRARIES opencv_imgcodecs opencv_imgproc opencv_core
-                   PACKAGE "libopencv-imgcodecs-dev libopencv-imgproc-dev")
+                   LIBRARIES opencv_imgcodecs opencv_core PACKAGE libopencv-imgcodecs-dev)

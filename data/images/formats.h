@@ -1,0 +1,35 @@
+#pragma once
+
+// Data sets on disk. docs/images.md shows the layouts.
+
+#include <filesystem>
+
+#include <shflbw/data/images/image_set.h>
+
+namespace shflbw {
+
+enum class ImageFormat : uint8_t { kIdx, kCifar, kFolders };
+enum class ImageSplit : uint8_t { kTrain, kTest };
+
+/// Goes by the names of the files in `folder`.
+ImageFormat detect_image_format(const std::filesystem::path& folder);
+
+/// Throws an InputError that says what was expected if the split is absent or has no images.
+ImageSet read_image_set(const std::filesystem::path& folder, ImageFormat format, ImageSplit split);
+
+/// MNIST's layout, each file gzipped or not.
+bool holds_idx(const std::filesystem::path& folder);
+ImageSet read_idx(const std::filesystem::path& folder, ImageSplit split);
+
+/// The binary versions of CIFAR-10 and CIFAR-100.
+bool holds_cifar(const std::filesystem::path& folder);
+ImageSet read_cifar(const std::filesystem::path& folder, ImageSplit split);
+
+/// A folder for each class, under train/ and val/ (or test/), or directly in `folder`, in which
+/// case both splits are the same images.
+ImageSet read_class_folders(const std::filesystem::path& folder, ImageSplit split);
+
+/// The contents of a folder, sorted, without hidden entries and those that systems leave behind.
+std::vector<std::filesystem::directory_entry> visible_entries(const std::filesystem::path& folder);
+
+}  // namespace shflbw

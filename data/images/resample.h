@@ -1,0 +1,11 @@
+#pragma once
+
+#include <shflbw/data/images/image.h>
+
+namespace shflbw {
+
+/// Scales the part `source` of an image to `scaled` with Pillow's antialiased bilinear filter,
+/// and returns the part `kept` of the result. Only that part is computed.
+Image resample(const Image& image, const Region& source, ImageSize scaled, const Region& kept);
+
+}  // namespace shflbw
