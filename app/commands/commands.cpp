@@ -7,6 +7,8 @@ namespace shflbw {
 // Training
 // Images
 // Text
+std::unique_ptr<Command> make_translate_command();
+std::unique_ptr<Command> make_score_command();
 // Weight files
 // Speed
 
@@ -15,6 +17,8 @@ std::vector<CommandEntry> all_commands() {
       // Training
       // Images
       // Text
+      {"translate", "Translates standard input, a line for a line", make_translate_command},
+      {"score", "Scores any system's translations with BLEU or chrF", make_score_command},
       // Weight files
       // Speed
   };

@@ -1,6 +1,7 @@
 // The table of model families.
 
 #include <shflbw/app/tasks/task.h>
+#include <shflbw/app/tasks/text_task.h>
 
 namespace shflbw {
 
@@ -8,6 +9,7 @@ std::vector<ModelFamily> model_families() {
   return {
       // Images
       // Text
+      text_family(),
   };
 }
 

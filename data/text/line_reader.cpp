@@ -1,12 +1,10 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <fstream>
 #include <system_error>
 #include <utility>
 
-#include <fcntl.h>
-#include <poll.h>
-#include <unistd.h>
 #include <zlib.h>
 
 #include <shflbw/core/check.h>
@@ -14,25 +12,21 @@
 
 namespace shflbw {
 
-/// The bytes behind a descriptor, inflated if they are gzip. zlib's own gzread would wait for a
+/// The bytes of a stream, inflated if they are gzip. zlib's own gzread would wait for a
 /// full buffer, which a person at a terminal never supplies.
 class LineReader::Bytes {
  public:
-  Bytes(const std::filesystem::path& path, std::string name) : name_(std::move(name)) {
-    descriptor_ = path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY | O_CLOEXEC);
-    if (descriptor_ < 0) fail_with_errno();
+  explicit Bytes(const std::filesystem::path& path) : name_(path.string()), source_(file_) {
+    if (file_.open(path, std::ios::in | std::ios::binary) == nullptr) fail_with_errno();
   }
+  Bytes(std::streambuf& source, std::string name) : name_(std::move(name)), source_(source) {}
   ~Bytes() {
     if (is_gzip_) inflateEnd(&stream_);
-    close(descriptor_);
   }
   Bytes(const Bytes&) = delete;
   Bytes& operator=(const Bytes&) = delete;
 
-  bool ready() const {
-    pollfd request{.fd = descriptor_, .events = POLLIN};
-    return stream_.avail_in > 0 || poll(&request, 1, 0) != 0;
-  }
+  bool ready() const { return stream_.avail_in > 0 || source_.in_avail() != 0; }
 
   /// Empty at the end; valid until the next call.
   std::string_view next() {
@@ -51,11 +45,14 @@ class LineReader::Bytes {
     fail_input("{}: cannot be read: {}", name_, std::generic_category().message(errno));
   }
 
+  /// Waits for one byte, and takes the others that are there.
   std::string_view read_some() {
-    while (true) {
-      const ssize_t count = read(descriptor_, input_.data(), input_.size());
-      if (count >= 0) return {input_.data(), static_cast<size_t>(count)};
-      if (errno != EINTR) fail_with_errno();
+    try {
+      if (source_.sgetc() == std::char_traits<char>::eof()) return {};
+      const auto count = std::clamp<std::streamsize>(source_.in_avail(), 1, std::ssize(input_));
+      return {input_.data(), static_cast<size_t>(source_.sgetn(input_.data(), count))};
+    } catch (const std::ios::failure&) {
+      fail_with_errno();
     }
   }
 
@@ -83,7 +80,8 @@ class LineReader::Bytes {
   }
 
   std::string name_;
-  int descriptor_ = -1;
+  std::filebuf file_;
+  std::streambuf& source_;
   bool has_started_ = false;
   bool is_gzip_ = false;
   z_stream stream_{};
@@ -92,8 +90,10 @@ class LineReader::Bytes {
 };
 
 LineReader::LineReader(const std::filesystem::path& path)
-    : name_(path == "-" ? "standard input" : path.string()),
-      bytes_(std::make_unique<Bytes>(path, name_)) {}
+    : name_(path.string()), bytes_(std::make_unique<Bytes>(path)) {}
+
+LineReader::LineReader(std::istream& stream, std::string name)
+    : name_(std::move(name)), bytes_(std::make_unique<Bytes>(*stream.rdbuf(), name_)) {}
 
 LineReader::~LineReader() = default;
 
@@ -134,36 +134,32 @@ bool LineReader::next(std::string& line) {
   return true;
 }
 
-namespace {
-
-std::vector<std::string> remaining_lines(LineReader& reader) {
+std::vector<std::string> read_lines(LineReader& reader) {
   std::vector<std::string> lines;
   for (std::string line; reader.next(line);) lines.push_back(line);
   return lines;
 }
 
-}  // namespace
-
 std::vector<std::string> read_lines(const std::filesystem::path& path) {
   LineReader reader(path);
-  return remaining_lines(reader);
+  return read_lines(reader);
 }
 
 std::vector<std::vector<std::string>> read_aligned_lines(
-    const std::vector<std::filesystem::path>& paths) {
-  LineReader first(paths.at(0));
-  std::vector<std::vector<std::string>> files{remaining_lines(first)};
-  for (size_t i = 1; i < paths.size(); ++i) {
-    LineReader other(paths[i]);
-    files.push_back(remaining_lines(other));
-    check_same_length(first, other);
+    const std::vector<std::filesystem::path>& paths, LineReader& other) {
+  std::vector<std::vector<std::string>> files;
+  for (const std::filesystem::path& path : paths) {
+    LineReader reader(path);
+    files.push_back(read_lines(reader));
+    check_same_length(other, reader);
   }
   return files;
 }
 
 void check_same_length(LineReader& first, LineReader& second) {
   std::string line;
-  while (first.next(line) || second.next(line)) continue;
+  while (first.next(line)) continue;
+  while (second.next(line)) continue;
   if (first.line_number() != second.line_number()) {
     fail_input("{} has {} lines but {} has {}. They must match line for line", first.name(),
                first.line_number(), second.name(), second.line_number());

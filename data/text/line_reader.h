@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <iosfwd>
 #include <memory>
 #include <string>
 #include <vector>
@@ -16,8 +17,9 @@ class LineReader {
  public:
   static constexpr std::int64_t kMaxLineBytes = std::int64_t{4} << 20;
 
-  /// "-" is standard input.
   explicit LineReader(const std::filesystem::path& path);
+  /// std::cin is slow unless it is cut loose with std::ios::sync_with_stdio(false).
+  LineReader(std::istream& stream, std::string name);
   ~LineReader();
   LineReader(const LineReader&) = delete;
   LineReader& operator=(const LineReader&) = delete;
@@ -49,10 +51,11 @@ class LineReader {
 };
 
 std::vector<std::string> read_lines(const std::filesystem::path& path);
+std::vector<std::string> read_lines(LineReader& reader);
 
-/// Reads files that must match line for line.
+/// The lines of files that must match `other` line for line.
 std::vector<std::vector<std::string>> read_aligned_lines(
-    const std::vector<std::filesystem::path>& paths);
+    const std::vector<std::filesystem::path>& paths, LineReader& other);
 
 /// Reads both to their ends, and throws an InputError with both names and counts if those differ.
 void check_same_length(LineReader& first, LineReader& second);

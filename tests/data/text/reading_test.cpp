@@ -117,9 +117,10 @@ TEST_F(LineReading, MissingFilesAndFoldersAreNamed) {
 TEST_F(LineReading, AlignedFilesMustHaveTheSameLength) {
   const auto two = folder.write("two", "a\nb\n");
   const auto three = folder.write("three", "a\nb\nc");
-  EXPECT_EQ(read_aligned_lines({two, two}).at(1), (Lines{"a", "b"}));
+  LineReader first(two);
+  EXPECT_EQ(read_aligned_lines({two, two}, first).at(1), (Lines{"a", "b"}));
   EXPECT_PRED_FORMAT2(IsSubstring, "two has 2 lines but " + three.string() + " has 3",
-                      test::input_error([&] { read_aligned_lines({two, two, three}); }));
+                      test::input_error([&] { read_aligned_lines({two, three}, first); }));
 }
 
 TEST_F(LineReading, APipeGivesEachLineAsItArrives) {
