@@ -11,6 +11,7 @@
 //   config.finish();
 
 #include <filesystem>
+#include <map>
 #include <memory>
 #include <optional>
 #include <set>
@@ -28,6 +29,7 @@ namespace shflbw {
 
 struct ConfigDocument;
 struct ConfigNode;
+struct SectionState;
 
 /// In place of a default.
 inline constexpr std::nullopt_t kRequired = std::nullopt;
@@ -43,6 +45,9 @@ class Section {
   bool has(const std::string& key) const;
   /// For a key that takes either a mapping or something shorter.
   bool has_section(const std::string& key) const;
+  /// Of two keys that exclude each other, the one to read: whichever is there, or came from --set
+  /// if both are. Empty if neither is.
+  std::string either(const std::string& first, const std::string& second) const;
 
   bool flag(const std::string& key, bool fallback) const;
   int64_t integer(const std::string& key, std::optional<int64_t> fallback, Range range = {}) const;
@@ -104,11 +109,11 @@ class Section {
 
  private:
   friend class Config;
-  Section(ConfigDocument& document, ConfigNode& node, std::string prefix, bool shows_defaults);
+  Section(ConfigDocument& document, SectionState& state) : document_(&document), state_(&state) {}
 
-  ConfigNode* find(const std::string& key) const;
-  Section child(const std::string& key, bool shows_defaults) const;
-  void resolve(const std::string& key, Json value) const;
+  const ConfigNode* find(const std::string& key) const;
+  const ConfigNode* take(const std::string& key) const;
+  Section child(const std::string& name, const ConfigNode* node, bool shows_defaults) const;
   template <class T, class Parse>
   T scalar(const std::string& key, const std::optional<T>& fallback, T harmless,
            const Parse& parse) const;
@@ -116,10 +121,7 @@ class Section {
   std::vector<T> list(const std::string& key, std::vector<T> fallback, const Parse& parse) const;
 
   ConfigDocument* document_;
-  ConfigNode* node_;
-  /// "stages.0."
-  std::string prefix_;
-  bool shows_defaults_;
+  SectionState* state_;
 };
 
 class Config {
@@ -137,6 +139,8 @@ class Config {
   void finish() const;
   /// Every key that was asked for, present or not, without list indices: "stages.epochs".
   std::set<std::string> known_keys() const;
+  /// Every single value as it is written, by its dotted key: "stages.0.epochs".
+  std::map<std::string, std::string> values() const;
 
  private:
   explicit Config(std::shared_ptr<ConfigDocument> document) : document_(std::move(document)) {}

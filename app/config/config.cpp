@@ -1,0 +1,145 @@
+#include <algorithm>
+#include <sstream>
+
+#include <shflbw/app/cli/table.h>
+#include <shflbw/app/config/config.h>
+#include <shflbw/app/config/document.h>
+#include <shflbw/core/check.h>
+#include <shflbw/core/io/file.h>
+#include <shflbw/core/near_names.h>
+#include <shflbw/data/text/decode.h>
+
+namespace shflbw {
+namespace {
+
+constexpr size_t kMostFaultsShown = 50;
+
+std::string without_indices(const std::string& key) {
+  std::string plain;
+  std::istringstream parts(key);
+  for (std::string part; std::getline(parts, part, '.');) {
+    if (!parse_integer(part)) plain += (plain.empty() ? "" : ".") + part;
+  }
+  return plain;
+}
+
+/// The places where `key` would be right: those below `section`, or else any.
+std::vector<std::string> homes_of_key(const ConfigDocument& document, const SectionState& section,
+                                      const std::string& key) {
+  std::vector<std::string> below;
+  std::vector<std::string> elsewhere;
+  for (const auto& [prefix, other] : document.sections) {
+    if (&other == &section || std::ranges::count(other.asked, key) == 0) continue;
+    (prefix.starts_with(section.prefix) ? below : elsewhere).push_back(prefix + key);
+  }
+  std::vector<std::string> homes = below.empty() ? elsewhere : below;
+  homes.resize(std::min<size_t>(homes.size(), 2));
+  return homes;
+}
+
+std::string unknown_key_advice(const ConfigDocument& document, const SectionState& section,
+                               const std::string& key) {
+  if (std::ranges::count(section.asked, key) > 0) return ": the other settings leave it unused";
+  if (parse_integer(key)) return "; decimals take a point, not a comma";
+  if (key.find(':') != std::string::npos) return "; a space must follow the colon";
+  const std::vector<std::string> homes = homes_of_key(document, section, key);
+  std::string near = did_you_mean(key, section.asked);
+  if (!near.empty() && (homes.empty() || !homes.front().starts_with(section.prefix))) return near;
+  if (!homes.empty()) return "; did you mean " + one_of(homes) + "?";
+  return "; the keys here are " + one_of(section.asked);
+}
+
+/// A top-level key may exist only to hold an anchor, unless it looks like a misspelling.
+bool only_holds_anchors(const SectionState& section, const ConfigNode& member) {
+  if (!section.prefix.empty()) return false;
+  return member.key.starts_with("x-") ||
+         (member.has_anchor && near_names(member.key, section.asked).empty());
+}
+
+void add_unknown_keys(const ConfigDocument& document, std::vector<ConfigFault>& faults) {
+  for (const auto& [prefix, section] : document.sections) {
+    if (!section.node || section.ignores_rest) continue;
+    for (const ConfigNode& member : section.node->children) {
+      const std::string key = prefix + member.key;
+      if (section.taken.contains(member.key) || document.faulty_keys.contains(key) ||
+          only_holds_anchors(section, member)) {
+        continue;
+      }
+      const std::string advice =
+          faults.size() < kMostFaultsShown ? unknown_key_advice(document, section, member.key) : "";
+      faults.push_back({member.line, fmt::format("unknown key '{}'{}", key, advice)});
+    }
+  }
+}
+
+void collect_values(const ConfigNode& node, const std::string& key,
+                    std::map<std::string, std::string>& values) {
+  if (node.kind == ConfigNode::Kind::kScalar) values[key] = node.text;
+  for (size_t i = 0; i < node.children.size(); ++i) {
+    const ConfigNode& child = node.children[i];
+    const std::string part = node.kind == ConfigNode::Kind::kMap ? child.key : std::to_string(i);
+    collect_values(child, key.empty() ? part : fmt::format("{}.{}", key, part), values);
+  }
+}
+
+}  // namespace
+
+Config Config::load(const std::filesystem::path& path, const std::vector<std::string>& overrides) {
+  const std::string name = path.string();
+  Config config = parse(decode_text(read_file(path, kMaxConfigBytes), name), name, overrides);
+  config.document_->folder = std::filesystem::absolute(path).parent_path();
+  return config;
+}
+
+Config Config::parse(std::string_view text, const std::string& name,
+                     const std::vector<std::string>& overrides) {
+  auto document = std::make_shared<ConfigDocument>();
+  document->name = name;
+  ConfigNode& root = document->root;
+  root = parse_yaml(text, name, document->faults);
+  if (root.kind != ConfigNode::Kind::kMap && root.kind != ConfigNode::Kind::kNull) {
+    fail_input("{}:{}: a config is made of 'key: value' lines, and this is not", name, root.line);
+  }
+  root.kind = ConfigNode::Kind::kMap;
+  for (const std::string& assignment : overrides)
+    apply_override(root, assignment, document->faults);
+  document->sections[""].node = &root;
+  return Config(std::move(document));
+}
+
+Section Config::root() const {
+  return {*document_, document_->sections.at("")};
+}
+
+void Config::finish() const {
+  std::vector<ConfigFault> faults = document_->faults;
+  add_unknown_keys(*document_, faults);
+  if (faults.empty()) return;
+  std::ranges::stable_sort(faults, {}, &ConfigFault::line);
+  std::string message =
+      faults.size() > 1 ? fmt::format("{} faults in the config", faults.size()) : "";
+  for (size_t i = 0; i < std::min(faults.size(), kMostFaultsShown); ++i) {
+    const std::string place = faults[i].line == ConfigNode::kCommandLine
+                                  ? "--set"
+                                  : fmt::format("{}:{}", document_->name, faults[i].line);
+    message += fmt::format("{}{}: {}", faults.size() > 1 ? "\n  " : "", place,
+                           printable_text(faults[i].message));
+  }
+  throw InputError(message);
+}
+
+std::set<std::string> Config::known_keys() const {
+  std::set<std::string> keys;
+  for (const auto& [prefix, section] : document_->sections) {
+    for (const std::string& key : section.asked) keys.insert(without_indices(prefix + key));
+  }
+  return keys;
+}
+
+std::map<std::string, std::string> Config::values() const {
+  std::map<std::string, std::string> values;
+  collect_values(document_->root, "", values);
+  return values;
+}
+
+}  // namespace shflbw

@@ -1,0 +1,19 @@
+#pragma once
+
+// The keys that say what to prune and by which schedule.
+
+#include <optional>
+#include <string>
+
+#include <shflbw/app/config/config.h>
+#include <shflbw/prune/config.h>
+
+namespace shflbw {
+
+/// Reads a `prune` section over `defaults`. A list of layer rules replaces the inherited one.
+PruneConfig read_prune_config(const Section& section, PruneConfig defaults);
+
+/// Reads the keys of a stage of `type`. Nothing if that type does not prune.
+std::optional<ScheduleConfig> read_schedule_config(const std::string& type, const Section& stage);
+
+}  // namespace shflbw
