@@ -1,13 +1,112 @@
+#include <algorithm>
+#include <array>
+#include <stdexcept>
+
 #include <oneapi/dnnl/dnnl.h>
 
 #include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/cpu/parallel.h>
 
 namespace shflbw::cpu {
+namespace {
 
-void gemm(const Gemm& p) {
-  dnnl_sgemm(p.a.transposed ? 'T' : 'N', p.b.transposed ? 'T' : 'N', p.m, p.n, p.k, p.scale,
-             p.a.data, p.a.leading, p.b.data, p.b.leading, p.accumulate ? 1 : 0, p.c.data,
-             p.c.leading);
+// Attention over sentences multiplies thousands of matrices of about 20 x 64. A library call costs
+// more than such a product, so they get a register tile of their own.
+constexpr int64_t kSmallDepth = 256;
+constexpr int64_t kSmallWork = 1 << 17;
+constexpr int64_t kSmallTileRows = 4;
+constexpr int64_t kSmallTileColumns = 16;
+
+using SmallStrip = std::array<float, kSmallDepth * kSmallTileColumns>;
+
+/// One product of a batch.
+Gemm batch_member(Gemm product, int64_t index) {
+  for (MatrixView* view : {&product.a, &product.b, &product.c}) {
+    view->data += index / product.inner_count * view->outer_stride +
+                  index % product.inner_count * view->inner_stride;
+  }
+  return product;
+}
+
+/// Columns [left, left + width) of b, as k rows of a whole tile's width.
+MatrixView strip_of_b(const Gemm& p, int64_t left, int64_t width, SmallStrip& scratch) {
+  if (!p.b.transposed && width == kSmallTileColumns) return {p.b.data + left, p.b.leading};
+  const int64_t depth_step = p.b.transposed ? 1 : p.b.leading;
+  const int64_t column_step = p.b.transposed ? p.b.leading : 1;
+  if (width < kSmallTileColumns) std::fill_n(scratch.begin(), p.k * kSmallTileColumns, 0.F);
+  for (int64_t column = 0; column < width; ++column) {
+    const float* source = p.b.data + (left + column) * column_step;
+    for (int64_t depth = 0; depth < p.k; ++depth) {
+      scratch[depth * kSmallTileColumns + column] = source[depth * depth_step];
+    }
+  }
+  return {scratch.data(), kSmallTileColumns};
+}
+
+void multiply_small_tile(const Gemm& p, MatrixView strip, int64_t top, int64_t left, int64_t width) {
+  using TileRow = float __attribute__((vector_size(kSmallTileColumns * sizeof(float))));
+  const int64_t row_step = p.a.transposed ? 1 : p.a.leading;
+  const int64_t depth_step = p.a.transposed ? p.a.leading : 1;
+  TileRow sums[kSmallTileRows] = {};  // NOLINT(modernize-avoid-c-arrays): of an attributed type
+  for (int64_t depth = 0; depth < p.k; ++depth) {
+    TileRow b;
+    __builtin_memcpy(&b, strip.data + depth * strip.leading, sizeof b);
+    for (int64_t row = 0; row < kSmallTileRows; ++row) {
+      sums[row] += p.a.data[std::min(top + row, p.m - 1) * row_step + depth * depth_step] * b;
+    }
+  }
+  for (int64_t row = 0; row < kSmallTileRows; ++row) {
+    if (top + row >= p.m) break;
+    float* out = p.c.data + (top + row) * p.c.leading + left;
+    const TileRow scaled = p.scale * sums[row];
+    if (width == kSmallTileColumns && !p.accumulate) {
+      __builtin_memcpy(out, &scaled, sizeof scaled);
+      continue;
+    }
+    for (int64_t column = 0; column < width; ++column) {
+      out[column] = scaled[column] + (p.accumulate ? out[column] : 0);
+    }
+  }
+}
+
+void multiply_small(const Gemm& p) {
+  SmallStrip scratch;
+  for (int64_t left = 0; left < p.n; left += kSmallTileColumns) {
+    const int64_t width = std::min(kSmallTileColumns, p.n - left);
+    const MatrixView strip = strip_of_b(p, left, width, scratch);
+    for (int64_t top = 0; top < p.m; top += kSmallTileRows) {
+      multiply_small_tile(p, strip, top, left, width);
+    }
+  }
+}
+
+bool multiply_on_onednn(const Gemm& p) {
+  return dnnl_sgemm(p.a.transposed ? 'T' : 'N', p.b.transposed ? 'T' : 'N', p.m, p.n, p.k, p.scale,
+                    p.a.data, p.a.leading, p.b.data, p.b.leading, p.accumulate ? 1 : 0, p.c.data,
+                    p.c.leading) == dnnl_success;
+}
+
+}  // namespace
+
+void gemm(const Gemm& product) {
+  const int64_t count = product.outer_count * product.inner_count;
+  const int64_t work = product.m * product.n * product.k;
+  if (work == 0 || (count > 1 && work <= kSmallWork && product.k <= kSmallDepth)) {
+    for_each_range(count, work / 8, [product](int64_t begin, int64_t end) {
+      for (int64_t index = begin; index < end; ++index) multiply_small(batch_member(product, index));
+    });
+    return;
+  }
+  bool succeeded = true;
+  if (count == 1) {
+    succeeded = multiply_on_onednn(product);
+  } else {
+#pragma omp parallel for reduction(&& : succeeded)
+    for (int64_t index = 0; index < count; ++index) {
+      succeeded = multiply_on_onednn(batch_member(product, index)) && succeeded;
+    }
+  }
+  if (!succeeded) throw std::runtime_error("oneDNN refused a matrix product");
 }
 
 }  // namespace shflbw::cpu

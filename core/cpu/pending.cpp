@@ -8,8 +8,6 @@
     throw std::logic_error("not implemented"); \
   }
 namespace shflbw::cpu {
-void conv_forward(const Convolution&) PENDING void conv_backward_input(const Convolution&) PENDING
-    void conv_backward_filters(const Convolution&) PENDING
 
     std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix&, const PackSpec&) PENDING Tensor
     to_plain_layout(const Tensor&) PENDING

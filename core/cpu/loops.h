@@ -1,0 +1,70 @@
+#pragma once
+
+// The CPU's side of core/loops.h.
+
+#include <algorithm>
+
+#include <shflbw/core/cpu/parallel.h>
+#include <shflbw/core/math.h>
+
+namespace shflbw::cpu {
+
+/// The SIMD lanes of one thread.
+struct Lanes {
+  template <class Body>
+  void each(int64_t count, Body body) const {
+#pragma omp simd
+    for (int64_t i = 0; i < count; ++i) body(i);
+  }
+
+  template <class Term>
+  float sum(int64_t count, Term term) const {
+    float total = 0;
+#pragma omp simd reduction(+ : total)
+    for (int64_t i = 0; i < count; ++i) total += term(i);
+    return total;
+  }
+
+  template <class Term>
+  float max(int64_t count, Term term) const {
+    float largest = -math::kInfinity;
+#pragma omp simd reduction(max : largest)
+    for (int64_t i = 0; i < count; ++i) {
+      const float value = term(i);
+      largest = largest > value ? largest : value;
+    }
+    return largest;
+  }
+
+  template <class Body>
+  void once(Body body) const {
+    body();
+  }
+};
+
+template <class Functor>
+void for_each_index(int64_t count, const Functor& functor) {
+  for_each_range(count, 1, [functor](int64_t begin, int64_t end) {
+#pragma omp simd
+    for (int64_t i = begin; i < end; ++i) functor(i);
+  });
+}
+
+template <class Functor>
+void for_each_cell(int64_t rows, int64_t columns, const Functor& functor) {
+  for_each_range(rows, columns, [functor, columns](int64_t begin, int64_t end) {
+    for (int64_t row = begin; row < end; ++row) {
+#pragma omp simd
+      for (int64_t column = 0; column < columns; ++column) functor(row, column);
+    }
+  });
+}
+
+template <class Functor>
+void for_each_row(int64_t rows, int64_t cost, const Functor& functor) {
+  for_each_range(rows, cost, [functor](int64_t begin, int64_t end) {
+    for (int64_t row = begin; row < end; ++row) functor(row, Lanes{});
+  });
+}
+
+}  // namespace shflbw::cpu

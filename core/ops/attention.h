@@ -1,0 +1,26 @@
+#pragma once
+
+// The steps of attention. Queries are [B, T, D], keys and values [B, S, D], and weights
+// [B, heads, T, S]; head h owns the h-th slice of D.
+
+#include <shflbw/core/autograd.h>
+
+namespace shflbw {
+
+/// Dot products, divided by the square root of a head's width.
+Variable attention_scores(const Variable& queries, const Variable& keys, int64_t heads);
+
+/// The softmax over each sentence's first `lengths` (i32 [B]) keys; the others get weight 0. If
+/// `causal`, query t also sees no key after t.
+Variable masked_softmax(const Variable& scores, const Tensor& lengths, bool causal);
+
+/// The weighted sums of the values, as [B, T, D].
+Variable attend(const Variable& weights, const Variable& values);
+
+/// All three steps for one new query a row, without gradients. Keys and values are pools [P, D],
+/// and row r attends to the entries slots[r] (i32 [R, S]). Beam search reorders the slots and so
+/// never moves the cache.
+Tensor attend_to_slots(const Tensor& queries, const Tensor& keys, const Tensor& values,
+                       const Tensor& slots, int64_t heads);
+
+}  // namespace shflbw

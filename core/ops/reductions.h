@@ -1,0 +1,120 @@
+#pragma once
+
+// Sums for op sources, built from core/loops.h. The order of additions depends on the shape alone,
+// so results repeat whatever the thread count.
+
+#include <algorithm>
+#include <type_traits>
+
+#include <shflbw/core/loops.h>
+
+namespace shflbw {
+
+/// Two sums taken in one pass.
+struct SumPair {
+  float first;
+  float second;
+};
+
+/// A term that reads a row-major matrix, or a vector.
+struct ReadValue {
+  const float* values;
+  int64_t columns;
+  SHFLBW_HOST_DEVICE float operator()(int64_t i) const { return values[i]; }
+  SHFLBW_HOST_DEVICE float operator()(int64_t row, int64_t column) const {
+    return values[row * columns + column];
+  }
+};
+
+namespace detail {
+
+template <class Term>
+struct SumChunks {
+  Term term;
+  int64_t count;
+  int64_t chunk;
+  float* sums;
+
+  template <class Lanes>
+  SHFLBW_HOST_DEVICE void operator()(int64_t index, Lanes lanes) const {
+    const int64_t first = index * chunk;
+    const int64_t size = count - first < chunk ? count - first : chunk;
+    const float sum = lanes.sum(size, [&](int64_t i) { return term(first + i); });
+    lanes.once([&] { sums[index] = sum; });
+  }
+};
+
+template <class Term>
+inline constexpr int64_t kSumsOf =
+    std::is_same_v<std::invoke_result_t<Term, int64_t, int64_t>, SumPair> ? 2 : 1;
+
+// One task adds up a band of rows over a strip of columns.
+template <class Term>
+struct SumBands {
+  static constexpr int64_t kStrip = 256;
+  Term term;
+  int64_t rows;
+  int64_t columns;
+  int64_t band;
+  int64_t strips;
+  float* sums;  // [bands, kSumsOf<Term>, columns]
+
+  template <class Lanes>
+  SHFLBW_HOST_DEVICE void operator()(int64_t task, Lanes lanes) const {
+    const int64_t top = task / strips * band;
+    const int64_t bottom = top + band < rows ? top + band : rows;
+    const int64_t left = task % strips * kStrip;
+    const int64_t width = columns - left < kStrip ? columns - left : kStrip;
+    float* out = sums + task / strips * kSumsOf<Term> * columns + left;
+    for (int64_t part = 0; part < kSumsOf<Term>; ++part) {
+      lanes.each(width, [&](int64_t c) { out[part * columns + c] = 0; });
+    }
+    for (int64_t row = top; row < bottom; ++row) {
+      lanes.each(width, [&](int64_t c) { add(out + c, term(row, left + c)); });
+    }
+  }
+
+  SHFLBW_HOST_DEVICE void add(float* out, float value) const { *out += value; }
+  SHFLBW_HOST_DEVICE void add(float* out, SumPair value) const {
+    out[0] += value.first;
+    out[columns] += value.second;
+  }
+};
+
+template <class Term>
+Tensor sum_bands(Device device, int64_t rows, int64_t columns, int64_t bands, const Term& term) {
+  const int64_t band = ceil_div(rows, bands);
+  const int64_t strips = ceil_div(columns, SumBands<Term>::kStrip);
+  Tensor sums = Tensor::empty({bands, kSumsOf<Term> * columns}, device);
+  for_each_row(device, bands * strips, band * columns / std::max<int64_t>(strips, 1),
+               SumBands<Term>{term, rows, columns, band, strips, sums.data()});
+  return sums;
+}
+
+}  // namespace detail
+
+/// The scalar sum of term(i) for i in [0, count).
+template <class Term>
+Tensor sum_all(Device device, int64_t count, const Term& term) {
+  constexpr int64_t kChunk = 4096;
+  const int64_t chunks = ceil_div(count, kChunk);
+  const Tensor partial = Tensor::empty({chunks}, device);
+  for_each_row(device, chunks, kChunk, detail::SumChunks<Term>{term, count, kChunk, partial.data()});
+  Tensor total = Tensor::empty({}, device);
+  for_each_row(device, 1, chunks,
+               detail::SumChunks<ReadValue>{{partial.data(), 0}, chunks, chunks, total.data()});
+  return total;
+}
+
+/// The sums over rows of term(row, column), as [columns]. A term that returns a SumPair gives
+/// [2 * columns]: all first sums, then all second ones.
+template <class Term>
+Tensor sum_columns(Device device, int64_t rows, int64_t columns, const Term& term) {
+  const int64_t bands = std::clamp<int64_t>(rows / 128, 1, device == Device::kCpu ? 64 : 1024);
+  Tensor sums = detail::sum_bands(device, rows, columns, bands, term);
+  const int64_t width = sums.dim(1);
+  if (bands > 1) sums = detail::sum_bands(device, bands, width, 1, ReadValue{sums.data(), width});
+  return sums.reshape({width});
+}
+
+}  // namespace shflbw

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <shflbw/layers/linear.h>
+
+namespace shflbw {
+
+/// Projected keys and values, each [B, S, width].
+struct KeysAndValues {
+  Variable keys;
+  Variable values;
+
+  /// Those of the i32 `sentences` only, without gradients.
+  KeysAndValues select(const Tensor& sentences) const;
+};
+
+/// The keys and values of every token decoded so far, each [capacity, width].
+class KeyValuePool {
+ public:
+  /// Adds one entry a row; slots are numbered in the order of arrival.
+  void append(const Tensor& keys, const Tensor& values);
+
+  const Tensor& keys() const { return keys_; }
+  const Tensor& values() const { return values_; }
+
+ private:
+  Tensor keys_;
+  Tensor values_;
+  int64_t size_ = 0;
+};
+
+/// Query, key and value are separate matrices, so each gets a mask of its own.
+class MultiHeadAttention final : public Module {
+ public:
+  MultiHeadAttention(int64_t width, int64_t heads, bool has_bias, float weight_dropout);
+
+  KeysAndValues project(const Variable& memory);
+
+  /// Lets x [B, T, width] attend to each sentence's first `lengths` entries. `fused` follows the
+  /// output projection.
+  Variable forward(const Variable& x, const KeysAndValues& memory, const Tensor& lengths, bool causal,
+                   const Fused& fused);
+
+  /// Self-attention for one new token a row. Its keys and values join `pool`, and row r attends to
+  /// the entries slots[r], the last of which is its own.
+  Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Fused& fused);
+
+ private:
+  int64_t heads_;
+  float weight_dropout_;
+  Linear& query_;
+  Linear& key_;
+  Linear& value_;
+  Linear& output_;
+};
+
+}  // namespace shflbw

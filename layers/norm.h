@@ -1,0 +1,36 @@
+#pragma once
+
+#include <shflbw/core/ops/batch_norm.h>
+#include <shflbw/layers/module.h>
+
+namespace shflbw {
+
+/// Over images [N, H, W, C]. A Conv2d that it follows runs it; see Conv2d::follow_with.
+class BatchNorm2d final : public Module {
+ public:
+  explicit BatchNorm2d(int64_t channels);
+
+  Variable forward(const Variable& images, bool relu = false, const Variable& residual = {});
+  ChannelAffine folded() const { return fold_batch_norm(state()); }
+
+ private:
+  BatchNormState state() const;
+
+  Parameter& weight_;
+  Parameter& bias_;
+  Parameter& running_mean_;
+  Parameter& running_variance_;
+};
+
+class LayerNorm final : public Module {
+ public:
+  explicit LayerNorm(int64_t width);
+
+  Variable forward(const Variable& x) const;
+
+ private:
+  Parameter& weight_;
+  Parameter& bias_;
+};
+
+}  // namespace shflbw

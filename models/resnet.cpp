@@ -1,0 +1,98 @@
+#include <shflbw/models/resnet.h>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/ops/pooling.h>
+#include <shflbw/layers/conv2d.h>
+
+namespace shflbw {
+namespace {
+
+constexpr int64_t kBottleneckExpansion = 4;
+
+ConvGeometry same_padding(int64_t kernel, int64_t stride) {
+  return {kernel, kernel, stride, kernel / 2};
+}
+
+int64_t block_outputs(const ResNetConfig& config, int64_t width) {
+  return config.block == ResNetConfig::Block::kBottleneck ? kBottleneckExpansion * width : width;
+}
+
+}  // namespace
+
+class ResidualBlock final : public Module {
+ public:
+  ResidualBlock(const ResNetConfig& config, int64_t inputs, int64_t width, int64_t stride)
+      : stride_(stride), outputs_(block_outputs(config, width)) {
+    if (config.block == ResNetConfig::Block::kBottleneck) {
+      // Version 1.5 puts the stride on the 3x3 convolution.
+      path_ = {add_normalised("conv1", "bn1", inputs, width, same_padding(1, 1)),
+               add_normalised("conv2", "bn2", width, width, same_padding(3, stride)),
+               add_normalised("conv3", "bn3", width, outputs_, same_padding(1, 1))};
+    } else {
+      path_ = {add_normalised("conv1", "bn1", inputs, width, same_padding(3, stride)),
+               add_normalised("conv2", "bn2", width, outputs_, same_padding(3, 1))};
+    }
+    if (changes_shape(inputs) && config.shortcut == ResNetConfig::Shortcut::kProjection) {
+      projection_ =
+          add_normalised("downsample.0", "downsample.1", inputs, outputs_, same_padding(1, stride));
+    }
+  }
+
+  Variable forward(const Variable& x) {
+    Variable y = x;
+    for (Conv2d* conv : path_) {
+      const Variable residual = conv == path_.back() ? shortcut(x) : Variable();
+      y = conv->forward(y, {.activation = Activation::kRelu, .residual = residual, .keep_layout = true});
+    }
+    return y;
+  }
+
+ private:
+  Conv2d* add_normalised(const char* conv_name, const char* norm_name, int64_t inputs,
+                         int64_t outputs, const ConvGeometry& geometry) {
+    auto& conv = add_child<Conv2d>(conv_name, inputs, outputs, geometry);
+    conv.follow_with(add_child<BatchNorm2d>(norm_name, outputs));
+    return &conv;
+  }
+
+  bool changes_shape(int64_t inputs) const { return stride_ != 1 || inputs != outputs_; }
+
+  Variable shortcut(const Variable& x) {
+    if (projection_ != nullptr) return projection_->forward(x, {.keep_layout = true});
+    return changes_shape(x.dim(-1)) ? subsample_and_pad(x, stride_, outputs_) : x;
+  }
+
+  int64_t stride_;
+  int64_t outputs_;
+  std::vector<Conv2d*> path_;
+  Conv2d* projection_ = nullptr;
+};
+
+ResNet::ResNet(const ResNetConfig& config)
+    : pools_stem_(config.stem == ResNetConfig::Stem::kImageNet) {
+  require(config.depths.size() == config.widths.size(), "ResNet: {} depths need as many widths",
+          config.depths.size());
+  stem_ = &add_child<Conv2d>("conv1", config.channels, config.stem_width,
+                             pools_stem_ ? same_padding(7, 2) : same_padding(3, config.stem_stride),
+                             Weight::Pruning::kOnRequest);
+  stem_->follow_with(add_child<BatchNorm2d>("bn1", config.stem_width));
+  int64_t channels = config.stem_width;
+  for (size_t stage = 0; stage < config.depths.size(); ++stage) {
+    for (int64_t index = 0; index < config.depths[stage]; ++index) {
+      const int64_t stride = stage > 0 && index == 0 ? 2 : 1;
+      blocks_.push_back(&add_child<ResidualBlock>(fmt::format("layer{}.{}", stage + 1, index), config,
+                                                  channels, config.widths[stage], stride));
+      channels = block_outputs(config, config.widths[stage]);
+    }
+  }
+  classifier_ = &add_child<Linear>("fc", channels, config.classes, true, Weight::Pruning::kOnRequest);
+}
+
+Variable ResNet::forward(const Variable& images) {
+  Variable x = stem_->forward(images, {.activation = Activation::kRelu, .keep_layout = !pools_stem_});
+  if (pools_stem_) x = max_pool(x, same_padding(3, 2));
+  for (ResidualBlock* block : blocks_) x = block->forward(x);
+  return classifier_->forward(global_average_pool(x));
+}
+
+}  // namespace shflbw

@@ -1,0 +1,113 @@
+#include <shflbw/models/transformer_layers.h>
+
+#include <algorithm>
+#include <cmath>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/ops/arithmetic.h>
+
+namespace shflbw {
+namespace {
+
+Tensor sinusoidal_positions(TransformerConfig::Positions convention, int64_t count, int64_t width) {
+  const bool fairseq = convention == TransformerConfig::Positions::kFairseq;
+  const int64_t half = width / 2;
+  const auto steps = static_cast<double>(fairseq ? std::max<int64_t>(half - 1, 1) : half);
+  Tensor table = Tensor::zeros({count, width});
+  for (int64_t i = 0; i < half; ++i) {
+    const double frequency = std::pow(1e4, -static_cast<double>(i) / steps);
+    for (int64_t row = 0; row < count; ++row) {
+      const double angle = static_cast<double>(fairseq ? row + 2 : row) * frequency;
+      table.data()[row * width + i] = static_cast<float>(std::sin(angle));
+      table.data()[row * width + half + i] = static_cast<float>(std::cos(angle));
+    }
+  }
+  return table;
+}
+
+}  // namespace
+
+TransformerLayer::TransformerLayer(const TransformerConfig& config, bool is_decoder)
+    : config_(config) {
+  const auto add_attention = [&](const char* name) {
+    return &add_child<MultiHeadAttention>(name, config.width, config.heads, config.attention_bias,
+                                          config.attention_dropout);
+  };
+  self_attention_ = add_attention("self_attn");
+  self_norm_ = &add_child<LayerNorm>("self_attn_layer_norm", config.width);
+  if (is_decoder) {
+    source_attention_ = add_attention("encoder_attn");
+    source_norm_ = &add_child<LayerNorm>("encoder_attn_layer_norm", config.width);
+  }
+  expand_ = &add_child<Linear>("fc1", config.width, config.ffn_width, config.ffn_bias);
+  contract_ = &add_child<Linear>("fc2", config.ffn_width, config.width, config.ffn_bias);
+  feed_forward_norm_ = &add_child<LayerNorm>("final_layer_norm", config.width);
+}
+
+TransformerLayer::Source TransformerLayer::read_source(const Variable& encoded,
+                                                       const Tensor& lengths) {
+  return {source_attention_->project(encoded), lengths};
+}
+
+Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, const Source* source) {
+  const bool causal = source != nullptr;
+  const auto attend = [&](const Variable& input, const Fused& merge) {
+    return self_attention_->forward(input, self_attention_->project(input), lengths, causal, merge);
+  };
+  return after_self_attention(residual(x, *self_norm_, attend), source);
+}
+
+Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
+                                const Source& source) {
+  const auto attend = [&](const Variable& input, const Fused& merge) {
+    return self_attention_->step(input, pool, slots, merge);
+  };
+  return after_self_attention(residual(x, *self_norm_, attend), &source);
+}
+
+// The branch's last Linear applies `merge`, so a packed one adds the residual in its write-back.
+Variable TransformerLayer::residual(const Variable& x, const LayerNorm& norm,
+                                    const Branch& branch) const {
+  const Fused merge{.residual = x, .dropout = config_.dropout};
+  return config_.pre_norm ? branch(norm.forward(x), merge) : norm.forward(branch(x, merge));
+}
+
+Variable TransformerLayer::after_self_attention(const Variable& x, const Source* source) {
+  const auto attend = [&](const Variable& input, const Fused& merge) {
+    return source_attention_->forward(input, source->memory, source->lengths, false, merge);
+  };
+  const auto feed_forward = [&](const Variable& input, const Fused& merge) {
+    const Variable hidden =
+        expand_->forward(input, {.activation = config_.activation, .keep_layout = true});
+    return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0), merge);
+  };
+  return residual(source != nullptr ? residual(x, *source_norm_, attend) : x, *feed_forward_norm_,
+                  feed_forward);
+}
+
+TransformerStack::TransformerStack(const TransformerConfig& config, std::shared_ptr<Weight> table,
+                                   bool is_decoder)
+    : config_(config), embedding_(add_child<Embedding>("embed_tokens", std::move(table))) {
+  const int64_t count = is_decoder ? config.decoder_layers : config.encoder_layers;
+  for (int64_t index = 0; index < count; ++index) {
+    layers_.push_back(&add_child<TransformerLayer>(fmt::format("layers.{}", index), config, is_decoder));
+  }
+  if (config.pre_norm) final_norm_ = &add_child<LayerNorm>("layer_norm", config.width);
+}
+
+Variable TransformerStack::embed(const Tensor& ids, int64_t position) {
+  const int64_t end = position + ids.dim(1);
+  if (!positions_.defined() || positions_.dim(0) < end) {
+    positions_ = sinusoidal_positions(config_.positions, std::max<int64_t>(2 * end, 128), config_.width);
+  }
+  positions_ = positions_.to(ids.device());
+  const float scale = config_.scale_embeddings ? std::sqrt(static_cast<float>(config_.width)) : 1;
+  return dropout(embedding_.forward(ids, scale, positions_.slice(position, end)),
+                 is_training() ? config_.dropout : 0);
+}
+
+Variable TransformerStack::finish(const Variable& x) const {
+  return final_norm_ != nullptr ? final_norm_->forward(x) : x;
+}
+
+}  // namespace shflbw

@@ -1,0 +1,97 @@
+#include <shflbw/optim/optimizer.h>
+
+#include <cmath>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/in_place.h>
+#include <shflbw/core/ops/optimizer_steps.h>
+
+namespace shflbw {
+namespace {
+
+// Checkpoints hold these names.
+constexpr const char* kStepsKey = "steps";
+constexpr const char* kFirstMoment = "first_moment.";
+constexpr const char* kSecondMoment = "second_moment.";
+
+}  // namespace
+
+Optimizer::Optimizer(const OptimizerConfig& config, NamedVariables variables)
+    : config_(config), variables_(std::move(variables)) {}
+
+Tensor Optimizer::moment(const std::string& key, const Tensor& like) {
+  Tensor& stored = moments_[key];
+  stored = stored.defined() ? stored.to(like.device()) : Tensor::zeros_like(like);
+  return stored;
+}
+
+void Optimizer::step(double learning_rate) {
+  ++steps_;
+  for (const auto& [name, variable] : variables_) {
+    const Tensor& value = variable.value();
+    const Tensor grad = variable.grad();
+    if (!grad.defined()) continue;
+    const double decay = value.rank() > 1 || config_.decay_vectors ? config_.weight_decay : 0;
+    const Tensor first = moment(kFirstMoment + name, value);
+    if (config_.kind == OptimizerConfig::Kind::kSgd) {
+      SgdStep{static_cast<float>(learning_rate), static_cast<float>(decay),
+              static_cast<float>(config_.momentum), config_.nesterov}
+          .apply(value, grad, first);
+    } else {
+      const bool decoupled = config_.kind == OptimizerConfig::Kind::kAdamW;
+      AdamStep{learning_rate, decay, decoupled, config_.beta1, config_.beta2, config_.epsilon, steps_}
+          .apply(value, grad, first, moment(kSecondMoment + name, value));
+    }
+  }
+}
+
+void Optimizer::clear_gradients() const {
+  for (const auto& [name, variable] : variables_) variable.clear_grad();
+}
+
+double Optimizer::clip_gradients(double max_norm) const {
+  Variable sum_of_squares;
+  for (const auto& [name, variable] : variables_) {
+    if (!variable.grad().defined()) continue;
+    const Variable squares = dot(variable.grad(), variable.grad());
+    sum_of_squares = sum_of_squares.defined() ? add(sum_of_squares, squares) : squares;
+  }
+  const double norm = sum_of_squares.defined() ? std::sqrt(sum_of_squares.value().item()) : 0;
+  if (max_norm > 0 && norm > max_norm) {
+    const auto factor = static_cast<float>(max_norm / (norm + 1e-6));
+    for (const auto& [name, variable] : variables_) scale(variable.grad(), factor);
+  }
+  return norm;
+}
+
+void Optimizer::restart() {
+  moments_.clear();
+  steps_ = 0;
+}
+
+void Optimizer::forget_pruned(const std::string& name, const Tensor& keep) {
+  for (const char* prefix : {kFirstMoment, kSecondMoment}) {
+    if (moments_.contains(prefix + name)) zero_pruned(moment(prefix + name, keep), keep);
+  }
+}
+
+TensorMap Optimizer::state() const {
+  TensorMap state = moments_;
+  state[kStepsKey] = Tensor::from(std::vector<int64_t>{steps_});
+  return state;
+}
+
+void Optimizer::load_state(const TensorMap& state) {
+  const auto steps = state.find(kStepsKey);
+  if (steps == state.end() || steps->second.size() != 1) {
+    fail_input("the optimizer's saved state has no step count");
+  }
+  restart();
+  steps_ = steps->second.to_vector<int64_t>().front();
+  for (const auto& [key, tensor] : state) {
+    if (key != kStepsKey) moments_[key] = tensor.clone();
+  }
+}
+
+}  // namespace shflbw
