@@ -1,0 +1,58 @@
+#include <gtest/gtest.h>
+
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/random.h>
+#include <shflbw/layers/embedding.h>
+#include <shflbw/layers/linear.h>
+
+#include "support/compare.h"
+
+namespace shflbw {
+namespace {
+
+class TiedLanguageModel final : public Module {
+ public:
+  TiedLanguageModel() {
+    const auto table = std::make_shared<Weight>(Shape{5, 3}, Init::normal(1));
+    add_child<Embedding>("embed", table);
+    add_child<Linear>("head.out", table, Init::constant(0));
+  }
+};
+
+TEST(Module, ListsATiedWeightOnceWithItsAlias) {
+  const TiedLanguageModel model;
+  ASSERT_EQ(model.weights().size(), 1U);
+  EXPECT_EQ(model.weights()[0].name, "embed.weight");
+  EXPECT_EQ(model.weights()[0].aliases, std::vector<std::string>{"head.out.weight"});
+  EXPECT_EQ(model.parameters().back().name, "head.out.bias");
+  EXPECT_EQ(model.learned_count(), 20);
+}
+
+TEST(Weight, GoesFromDenseToMaskedToPackedAndBack) {
+  Linear layer(2, 3);
+  layer.initialize(1);
+  Weight& weight = *layer.weights()[0].item;
+  EXPECT_EQ(weight.state(), Weight::State::kDense);
+
+  weight.set_mask({Pattern::kShflBw, 3, 2, 8, {2, 0, 1, -1, -1, -1, -1, -1}, {0, 1}});
+  EXPECT_EQ(weight.state(), Weight::State::kMasked);
+  const Tensor input = Random(2).normal_tensor({4, 2});
+  const Fused fused{.activation = Activation::kGelu, .residual = Random(3).normal_tensor({4, 3})};
+  const Variable output = layer.forward(input, fused);
+  dot(output, output).backward();
+  weight.mask_gradient();
+  for (const Tensor& masked : {weight.value(), weight.variable().grad()}) {
+    for (int64_t i = 0; i < masked.size(); ++i) EXPECT_EQ(masked.data()[i] == 0, i % 2 == 0);
+  }
+
+  for (const Kernels kernels : {Kernels::kSparse, Kernels::kDense, Kernels::kAuto}) {
+    layer.pack(kernels);
+    EXPECT_EQ(weight.state(), Weight::State::kPacked);
+    EXPECT_TRUE(test::near(layer.forward(input, fused).value(), output.value()));
+  }
+  layer.set_training(true);
+  EXPECT_EQ(weight.state(), Weight::State::kMasked);
+}
+
+}  // namespace
+}  // namespace shflbw
