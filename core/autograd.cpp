@@ -1,10 +1,9 @@
-#include <shflbw/core/autograd.h>
-
 #include <algorithm>
 #include <atomic>
 #include <map>
 #include <vector>
 
+#include <shflbw/core/autograd.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/in_place.h>
 

@@ -58,7 +58,8 @@ SHFLBW_HOST_DEVICE inline float tanh(float x) {
 SHFLBW_HOST_DEVICE inline float normal_cdf(float x) {
   const float t = 1 / (1 + 0.23164189F * (x < 0 ? -x : x));
   const float series =
-      0.254829592F + t * (-0.284496736F + t * (1.421413741F + t * (-1.453152027F + t * 1.061405429F)));
+      0.254829592F +
+      t * (-0.284496736F + t * (1.421413741F + t * (-1.453152027F + t * 1.061405429F)));
   const float tail = 0.5F * t * series * exp(-0.5F * x * x);
   return x < 0 ? tail : 1 - tail;
 }

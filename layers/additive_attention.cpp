@@ -1,9 +1,8 @@
-#include <shflbw/layers/additive_attention.h>
-
 #include <cmath>
 
 #include <shflbw/core/ops/additive_attention.h>
 #include <shflbw/core/ops/attention.h>
+#include <shflbw/layers/additive_attention.h>
 
 namespace shflbw {
 
@@ -20,7 +19,9 @@ AdditiveAttention::AdditiveAttention(int64_t width, Init init)
 // b joins the keys, which are projected once a sentence.
 KeysAndValues AdditiveAttention::project(const Variable& memory) {
   const bool packed = key_weight_.state() == Weight::State::kPacked;
-  return {packed ? key_weight_.apply_packed(memory.value(), {}) : key_weight_.apply(memory, bias_.variable()), memory};
+  return {packed ? key_weight_.apply_packed(memory.value(), {})
+                 : key_weight_.apply(memory, bias_.variable()),
+          memory};
 }
 
 AdditiveAttention::Output AdditiveAttention::forward(const Variable& queries,

@@ -1,10 +1,9 @@
-#include <shflbw/layers/attention.h>
-
 #include <cmath>
 
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/attention.h>
 #include <shflbw/core/ops/indexing.h>
+#include <shflbw/layers/attention.h>
 
 namespace shflbw {
 namespace {

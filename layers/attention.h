@@ -37,8 +37,8 @@ class MultiHeadAttention final : public Module {
 
   /// Lets x [B, T, width] attend to each sentence's first `lengths` entries. `fused` follows the
   /// output projection.
-  Variable forward(const Variable& x, const KeysAndValues& memory, const Tensor& lengths, bool causal,
-                   const Fused& fused);
+  Variable forward(const Variable& x, const KeysAndValues& memory, const Tensor& lengths,
+                   bool causal, const Fused& fused);
 
   /// Self-attention for one new token a row. Its keys and values join `pool`, and row r attends to
   /// the entries slots[r], the last of which is its own.

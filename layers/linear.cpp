@@ -1,8 +1,7 @@
-#include <shflbw/layers/linear.h>
-
 #include <cmath>
 
 #include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/layers/linear.h>
 
 namespace shflbw {
 namespace {

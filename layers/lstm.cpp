@@ -1,8 +1,7 @@
-#include <shflbw/layers/lstm.h>
-
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/indexing.h>
+#include <shflbw/layers/lstm.h>
 
 namespace shflbw {
 

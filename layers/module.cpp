@@ -1,8 +1,7 @@
-#include <shflbw/layers/module.h>
-
 #include <map>
 
 #include <shflbw/core/random.h>
+#include <shflbw/layers/module.h>
 
 namespace shflbw {
 

@@ -1,16 +1,15 @@
-#include <shflbw/layers/norm.h>
-
 #include <shflbw/core/ops/layer_norm.h>
+#include <shflbw/layers/norm.h>
 
 namespace shflbw {
 
 BatchNorm2d::BatchNorm2d(int64_t channels)
     : weight_(add_parameter("weight", {channels}, Init::constant(1))),
       bias_(add_parameter("bias", {channels}, Init::constant(0))),
-      running_mean_(
-          add_parameter("running_mean", {channels}, Init::constant(0), Parameter::Role::kStatistic)),
-      running_variance_(
-          add_parameter("running_var", {channels}, Init::constant(1), Parameter::Role::kStatistic)) {}
+      running_mean_(add_parameter("running_mean", {channels}, Init::constant(0),
+                                  Parameter::Role::kStatistic)),
+      running_variance_(add_parameter("running_var", {channels}, Init::constant(1),
+                                      Parameter::Role::kStatistic)) {}
 
 Variable BatchNorm2d::forward(const Variable& images, bool relu, const Variable& residual) {
   return batch_norm(images, state(), is_training(), relu, residual);

@@ -1,7 +1,6 @@
-#include <shflbw/layers/parameter.h>
-
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/random.h>
+#include <shflbw/layers/parameter.h>
 
 namespace shflbw {
 namespace {

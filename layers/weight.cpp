@@ -1,5 +1,3 @@
-#include <shflbw/layers/weight.h>
-
 #include <chrono>
 
 #include <shflbw/core/backend.h>
@@ -9,6 +7,7 @@
 #include <shflbw/core/ops/linear.h>
 #include <shflbw/core/sparse/auto_kernel.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
+#include <shflbw/layers/weight.h>
 
 namespace shflbw {
 namespace {

@@ -1,11 +1,10 @@
-#include <shflbw/models/beam_search.h>
-
 #include <algorithm>
 #include <cmath>
 #include <limits>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/top_tokens.h>
+#include <shflbw/models/beam_search.h>
 
 namespace shflbw {
 namespace {

@@ -1,10 +1,9 @@
-#include <shflbw/models/gnmt.h>
-
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/layers/additive_attention.h>
 #include <shflbw/layers/embedding.h>
 #include <shflbw/layers/lstm.h>
+#include <shflbw/models/gnmt.h>
 
 namespace shflbw {
 namespace {
@@ -101,10 +100,12 @@ class GnmtDecoding final : public StepDecoder {
     const int64_t rows = std::ssize(tokens);
     const Gnmt::Decoded decoded =
         model_.decode(Tensor::from(tokens, {rows, 1}, source_.lengths.device()), source_, &states_);
-    return {decoded.logits.value().reshape({rows, -1}), decoded.attention.value().reshape({rows, -1})};
+    return {decoded.logits.value().reshape({rows, -1}),
+            decoded.attention.value().reshape({rows, -1})};
   }
 
-  void reorder(const std::vector<int32_t>& parents, const std::vector<int32_t>& sentences) override {
+  void reorder(const std::vector<int32_t>& parents,
+               const std::vector<int32_t>& sentences) override {
     const Tensor rows = Tensor::from(parents).to(source_.lengths.device());
     for (LstmState& state : states_) {
       state = {take_rows(state.hidden, rows), take_rows(state.cell, rows)};

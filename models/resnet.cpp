@@ -1,8 +1,7 @@
-#include <shflbw/models/resnet.h>
-
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/pooling.h>
 #include <shflbw/layers/conv2d.h>
+#include <shflbw/models/resnet.h>
 
 namespace shflbw {
 namespace {
@@ -42,7 +41,8 @@ class ResidualBlock final : public Module {
     Variable y = x;
     for (Conv2d* conv : path_) {
       const Variable residual = conv == path_.back() ? shortcut(x) : Variable();
-      y = conv->forward(y, {.activation = Activation::kRelu, .residual = residual, .keep_layout = true});
+      y = conv->forward(
+          y, {.activation = Activation::kRelu, .residual = residual, .keep_layout = true});
     }
     return y;
   }
@@ -80,16 +80,18 @@ ResNet::ResNet(const ResNetConfig& config)
   for (size_t stage = 0; stage < config.depths.size(); ++stage) {
     for (int64_t index = 0; index < config.depths[stage]; ++index) {
       const int64_t stride = stage > 0 && index == 0 ? 2 : 1;
-      blocks_.push_back(&add_child<ResidualBlock>(fmt::format("layer{}.{}", stage + 1, index), config,
-                                                  channels, config.widths[stage], stride));
+      blocks_.push_back(&add_child<ResidualBlock>(fmt::format("layer{}.{}", stage + 1, index),
+                                                  config, channels, config.widths[stage], stride));
       channels = block_outputs(config, config.widths[stage]);
     }
   }
-  classifier_ = &add_child<Linear>("fc", channels, config.classes, true, Weight::Pruning::kOnRequest);
+  classifier_ =
+      &add_child<Linear>("fc", channels, config.classes, true, Weight::Pruning::kOnRequest);
 }
 
 Variable ResNet::forward(const Variable& images) {
-  Variable x = stem_->forward(images, {.activation = Activation::kRelu, .keep_layout = !pools_stem_});
+  Variable x =
+      stem_->forward(images, {.activation = Activation::kRelu, .keep_layout = !pools_stem_});
   if (pools_stem_) x = max_pool(x, same_padding(3, 2));
   for (ResidualBlock* block : blocks_) x = block->forward(x);
   return classifier_->forward(global_average_pool(x));

@@ -1,8 +1,7 @@
-#include <shflbw/models/transformer.h>
-
 #include <cmath>
 
 #include <shflbw/core/check.h>
+#include <shflbw/models/transformer.h>
 #include <shflbw/models/transformer_layers.h>
 
 namespace shflbw {
@@ -12,8 +11,11 @@ class TransformerDecoding final : public StepDecoder {
  public:
   TransformerDecoding(TransformerStack& decoder, Linear& output, const Variable& encoded,
                       const Tensor& lengths)
-      : decoder_(decoder), output_(output), pools_(decoder.layers().size()),
-        sentences_(lengths.size()), histories_(lengths.size()) {
+      : decoder_(decoder),
+        output_(output),
+        pools_(decoder.layers().size()),
+        sentences_(lengths.size()),
+        histories_(lengths.size()) {
     for (TransformerLayer* layer : decoder.layers()) {
       sources_.push_back(layer->read_source(encoded, lengths));
     }
@@ -35,7 +37,8 @@ class TransformerDecoding final : public StepDecoder {
     return {output_.forward(decoder_.finish(x)).value().reshape({rows, -1})};
   }
 
-  void reorder(const std::vector<int32_t>& parents, const std::vector<int32_t>& sentences) override {
+  void reorder(const std::vector<int32_t>& parents,
+               const std::vector<int32_t>& sentences) override {
     std::vector<TokenIds> inherited;
     inherited.reserve(parents.size());
     for (const int32_t parent : parents) inherited.push_back(histories_.at(parent));
@@ -65,9 +68,10 @@ class Transformer final : public Seq2Seq {
   explicit Transformer(const TransformerConfig& config) {
     using Tying = TransformerConfig::Tying;
     const auto new_table = [&](int64_t vocabulary) {
-      return std::make_shared<Weight>(Shape{vocabulary, config.width},
-                                      Init::normal(1 / std::sqrt(static_cast<double>(config.width))),
-                                      Weight::Pruning::kOnRequest);
+      return std::make_shared<Weight>(
+          Shape{vocabulary, config.width},
+          Init::normal(1 / std::sqrt(static_cast<double>(config.width))),
+          Weight::Pruning::kOnRequest);
     };
     const auto target_table = new_table(config.target_vocabulary);
     encoder_ = &add_child<TransformerStack>(
@@ -91,13 +95,15 @@ class Transformer final : public Seq2Seq {
   }
 
   std::unique_ptr<StepDecoder> start_decoding(const TokenBatch& source) override {
-    return std::make_unique<TransformerDecoding>(*decoder_, *output_, encode(source), source.lengths);
+    return std::make_unique<TransformerDecoding>(*decoder_, *output_, encode(source),
+                                                 source.lengths);
   }
 
  private:
   Variable encode(const TokenBatch& source) {
     Variable x = encoder_->embed(source.ids, 0);
-    for (TransformerLayer* layer : encoder_->layers()) x = layer->forward(x, source.lengths, nullptr);
+    for (TransformerLayer* layer : encoder_->layers())
+      x = layer->forward(x, source.lengths, nullptr);
     return encoder_->finish(x);
   }
 
@@ -115,8 +121,8 @@ std::unique_ptr<Seq2Seq> make_transformer(const TransformerConfig& config) {
   require(config.decoder_layers > 0, "Transformer: the decoder needs a layer");
   require(config.tying != TransformerConfig::Tying::kAll ||
               config.source_vocabulary == config.target_vocabulary,
-          "Transformer: vocabularies of {} and {} cannot share an embedding", config.source_vocabulary,
-          config.target_vocabulary);
+          "Transformer: vocabularies of {} and {} cannot share an embedding",
+          config.source_vocabulary, config.target_vocabulary);
   return std::make_unique<Transformer>(config);
 }
 

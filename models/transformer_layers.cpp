@@ -1,10 +1,9 @@
-#include <shflbw/models/transformer_layers.h>
-
 #include <algorithm>
 #include <cmath>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/models/transformer_layers.h>
 
 namespace shflbw {
 namespace {
@@ -79,7 +78,8 @@ Variable TransformerLayer::after_self_attention(const Variable& x, const Source*
   const auto feed_forward = [&](const Variable& input, const Fused& merge) {
     const Variable hidden =
         expand_->forward(input, {.activation = config_.activation, .keep_layout = true});
-    return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0), merge);
+    return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0),
+                              merge);
   };
   return residual(source != nullptr ? residual(x, *source_norm_, attend) : x, *feed_forward_norm_,
                   feed_forward);
@@ -90,7 +90,8 @@ TransformerStack::TransformerStack(const TransformerConfig& config, std::shared_
     : config_(config), embedding_(add_child<Embedding>("embed_tokens", std::move(table))) {
   const int64_t count = is_decoder ? config.decoder_layers : config.encoder_layers;
   for (int64_t index = 0; index < count; ++index) {
-    layers_.push_back(&add_child<TransformerLayer>(fmt::format("layers.{}", index), config, is_decoder));
+    layers_.push_back(
+        &add_child<TransformerLayer>(fmt::format("layers.{}", index), config, is_decoder));
   }
   if (config.pre_norm) final_norm_ = &add_child<LayerNorm>("layer_norm", config.width);
 }
@@ -98,7 +99,8 @@ TransformerStack::TransformerStack(const TransformerConfig& config, std::shared_
 Variable TransformerStack::embed(const Tensor& ids, int64_t position) {
   const int64_t end = position + ids.dim(1);
   if (!positions_.defined() || positions_.dim(0) < end) {
-    positions_ = sinusoidal_positions(config_.positions, std::max<int64_t>(2 * end, 128), config_.width);
+    positions_ =
+        sinusoidal_positions(config_.positions, std::max<int64_t>(2 * end, 128), config_.width);
   }
   positions_ = positions_.to(ids.device());
   const float scale = config_.scale_embeddings ? std::sqrt(static_cast<float>(config_.width)) : 1;

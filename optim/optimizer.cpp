@@ -1,11 +1,10 @@
-#include <shflbw/optim/optimizer.h>
-
 #include <cmath>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/ops/optimizer_steps.h>
+#include <shflbw/optim/optimizer.h>
 
 namespace shflbw {
 namespace {
@@ -40,7 +39,8 @@ void Optimizer::step(double learning_rate) {
           .apply(value, grad, first);
     } else {
       const bool decoupled = config_.kind == OptimizerConfig::Kind::kAdamW;
-      AdamStep{learning_rate, decay, decoupled, config_.beta1, config_.beta2, config_.epsilon, steps_}
+      AdamStep{learning_rate, decay,           decoupled, config_.beta1,
+               config_.beta2, config_.epsilon, steps_}
           .apply(value, grad, first, moment(kSecondMoment + name, value));
     }
   }

@@ -1,8 +1,8 @@
-#include <shflbw/optim/rate_schedule.h>
-
 #include <algorithm>
 #include <cmath>
 #include <numbers>
+
+#include <shflbw/optim/rate_schedule.h>
 
 namespace shflbw {
 

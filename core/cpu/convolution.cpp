@@ -82,8 +82,8 @@ class ConvPlan {
   }
 
   void run(const Convolution& conv) const {
-    const Tensor scratch =
-        Tensor::empty({static_cast<int64_t>(blocked_filters_.get_size())}, Device::kCpu, DType::kU8);
+    const Tensor scratch = Tensor::empty({static_cast<int64_t>(blocked_filters_.get_size())},
+                                         Device::kCpu, DType::kU8);
     dnnl::memory blocked = wrap(blocked_filters_, scratch);
     dnnl::memory stored = wrap(descs_.stored_filters, conv.filters);
     const dnnl::memory input = wrap(descs_.input, conv.input);

@@ -43,7 +43,8 @@ MatrixView strip_of_b(const Gemm& p, int64_t left, int64_t width, SmallStrip& sc
   return {scratch.data(), kSmallTileColumns};
 }
 
-void multiply_small_tile(const Gemm& p, MatrixView strip, int64_t top, int64_t left, int64_t width) {
+void multiply_small_tile(const Gemm& p, MatrixView strip, int64_t top, int64_t left,
+                         int64_t width) {
   using TileRow = float __attribute__((vector_size(kSmallTileColumns * sizeof(float))));
   const int64_t row_step = p.a.transposed ? 1 : p.a.leading;
   const int64_t depth_step = p.a.transposed ? p.a.leading : 1;
@@ -93,7 +94,8 @@ void gemm(const Gemm& product) {
   const int64_t work = product.m * product.n * product.k;
   if (work == 0 || (count > 1 && work <= kSmallWork && product.k <= kSmallDepth)) {
     for_each_range(count, work / 8, [product](int64_t begin, int64_t end) {
-      for (int64_t index = begin; index < end; ++index) multiply_small(batch_member(product, index));
+      for (int64_t index = begin; index < end; ++index)
+        multiply_small(batch_member(product, index));
     });
     return;
   }

@@ -1,8 +1,8 @@
-#include <shflbw/core/cpu/parallel.h>
-
 #include <algorithm>
 
 #include <omp.h>
+
+#include <shflbw/core/cpu/parallel.h>
 
 namespace shflbw::cpu {
 

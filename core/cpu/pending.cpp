@@ -9,6 +9,6 @@
   }
 namespace shflbw::cpu {
 
-    std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix&, const PackSpec&) PENDING Tensor
+std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix&, const PackSpec&) PENDING Tensor
     to_plain_layout(const Tensor&) PENDING
 }  // namespace shflbw::cpu

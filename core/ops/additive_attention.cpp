@@ -1,5 +1,4 @@
 #include <shflbw/core/ops/additive_attention.h>
-
 #include <shflbw/core/ops/reductions.h>
 
 namespace shflbw {
@@ -131,8 +130,8 @@ Variable with_norm(const Variable& vector, const Variable& length) {
     Tensor vector_grad = Tensor::empty_like(v);
     Tensor length_grad = Tensor::empty_like(norm);
     for_each_row(v.device(), 1, v.size(),
-                 RenormaliseBackward{v.data(), norm.data(), grad.data(), v.size(), vector_grad.data(),
-                                     length_grad.data()});
+                 RenormaliseBackward{v.data(), norm.data(), grad.data(), v.size(),
+                                     vector_grad.data(), length_grad.data()});
     inputs.add(0, std::move(vector_grad));
     inputs.add(1, std::move(length_grad));
   });

@@ -1,5 +1,4 @@
 #include <shflbw/core/ops/arithmetic.h>
-
 #include <shflbw/core/ops/reductions.h>
 #include <shflbw/core/random.h>
 
@@ -74,7 +73,8 @@ struct Dropout {
 Tensor apply_dropout(DropoutMask mask, const Tensor& x, const Tensor& residual) {
   Tensor out = Tensor::empty_like(x);
   if (residual.defined()) {
-    for_each_index(x.device(), x.size(), Dropout<true>{mask, x.data(), residual.data(), out.data()});
+    for_each_index(x.device(), x.size(),
+                   Dropout<true>{mask, x.data(), residual.data(), out.data()});
   } else {
     for_each_index(x.device(), x.size(), Dropout<false>{mask, x.data(), nullptr, out.data()});
   }
@@ -83,7 +83,8 @@ Tensor apply_dropout(DropoutMask mask, const Tensor& x, const Tensor& residual) 
 
 Tensor weighted_sum(const Tensor& a, const Tensor& b, float a_scale, float b_scale) {
   Tensor out = Tensor::empty_like(a);
-  for_each_index(a.device(), a.size(), WeightedSum{a.data(), b.data(), a_scale, b_scale, out.data()});
+  for_each_index(a.device(), a.size(),
+                 WeightedSum{a.data(), b.data(), a_scale, b_scale, out.data()});
   return out;
 }
 

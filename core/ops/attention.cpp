@@ -1,7 +1,6 @@
-#include <shflbw/core/ops/attention.h>
-
 #include <shflbw/core/backend.h>
 #include <shflbw/core/loops.h>
+#include <shflbw/core/ops/attention.h>
 #include <shflbw/core/ops/indexing.h>
 #include <shflbw/core/ops/softmax_terms.h>
 
@@ -22,8 +21,8 @@ MatrixView planes_of(const Tensor& weights) {
 Tensor compare_heads(const Tensor& a, const Tensor& b, int64_t heads, float scale) {
   Tensor out = Tensor::empty({a.dim(0), heads, a.dim(1), b.dim(1)}, a.device());
   backend(a.device())
-      .gemm({a.dim(1), b.dim(1), a.dim(2) / heads, heads_of(a, heads), heads_of(b, heads).transpose(),
-             planes_of(out), scale, false, a.dim(0), heads});
+      .gemm({a.dim(1), b.dim(1), a.dim(2) / heads, heads_of(a, heads),
+             heads_of(b, heads).transpose(), planes_of(out), scale, false, a.dim(0), heads});
   return out;
 }
 
@@ -40,7 +39,8 @@ Tensor mix_heads(const Tensor& weights, bool transposed, const Tensor& sequence,
 }
 
 float head_scale(int64_t width, int64_t heads) {
-  require(heads > 0 && width % heads == 0, "attention: {} heads do not divide width {}", heads, width);
+  require(heads > 0 && width % heads == 0, "attention: {} heads do not divide width {}", heads,
+          width);
   return std::sqrt(static_cast<float>(heads) / static_cast<float>(width));
 }
 
@@ -163,14 +163,14 @@ Tensor attend_to_slots(const Tensor& queries, const Tensor& keys, const Tensor& 
   const int64_t width = queries.dim(-1);
   const int64_t length = slots.dim(1);
   require(slots.dim(0) == queries.rows() && keys.dim(1) == width && keys.shape() == values.shape(),
-          "attend_to_slots: queries {}, keys {}, values {} and slots {} do not fit", queries.shape(),
-          keys.shape(), values.shape(), slots.shape());
+          "attend_to_slots: queries {}, keys {}, values {} and slots {} do not fit",
+          queries.shape(), keys.shape(), values.shape(), slots.shape());
   const float scale = head_scale(width, heads);
   const Tensor scratch = Tensor::empty({queries.rows() * heads, length}, queries.device());
   Tensor out = Tensor::empty_like(queries);
   for_each_row(out.device(), scratch.rows(), 4 * length * width / heads,
-               AttendToSlots{queries.data(), keys.data(), values.data(), slots.data<int32_t>(), length,
-                             heads, width / heads, scale, scratch.data(), out.data()});
+               AttendToSlots{queries.data(), keys.data(), values.data(), slots.data<int32_t>(),
+                             length, heads, width / heads, scale, scratch.data(), out.data()});
   return out;
 }
 

@@ -1,5 +1,4 @@
 #include <shflbw/core/ops/batch_norm.h>
-
 #include <shflbw/core/ops/reductions.h>
 
 namespace shflbw {
@@ -131,21 +130,23 @@ struct ChannelMoments {
 
 ChannelMoments update_moments(const Tensor& x, const BatchNormState& state) {
   const int64_t channels = x.dim(-1);
-  const Tensor sums = sum_columns(x.device(), x.rows(), channels, ShiftedMoments{x.data(), channels});
-  ChannelMoments batch{Tensor::empty({channels}, x.device()), Tensor::empty({channels}, x.device())};
-  for_each_index(
-      x.device(), channels,
-      FinishMoments{x.data(), sums.data(), channels, static_cast<float>(x.rows()), batch.mean.data(),
-                    batch.variance.data(), state.running_mean.data(), state.running_variance.data()});
+  const Tensor sums =
+      sum_columns(x.device(), x.rows(), channels, ShiftedMoments{x.data(), channels});
+  ChannelMoments batch{Tensor::empty({channels}, x.device()),
+                       Tensor::empty({channels}, x.device())};
+  for_each_index(x.device(), channels,
+                 FinishMoments{x.data(), sums.data(), channels, static_cast<float>(x.rows()),
+                               batch.mean.data(), batch.variance.data(), state.running_mean.data(),
+                               state.running_variance.data()});
   return batch;
 }
 
 ChannelAffine make_affine(const BatchNormState& state, const ChannelMoments& moments) {
   ChannelAffine affine{Tensor::empty_like(moments.mean), Tensor::empty_like(moments.mean)};
-  for_each_index(moments.mean.device(), moments.mean.size(),
-                 MakeAffine{state.weight.value().data(), state.bias.value().data(),
-                            moments.mean.data(), moments.variance.data(), affine.scale.data(),
-                            affine.shift.data()});
+  for_each_index(
+      moments.mean.device(), moments.mean.size(),
+      MakeAffine{state.weight.value().data(), state.bias.value().data(), moments.mean.data(),
+                 moments.variance.data(), affine.scale.data(), affine.shift.data()});
   return affine;
 }
 
@@ -168,8 +169,8 @@ struct BatchNormPass {
     const Tensor slope = Tensor::empty_like(scale);
     const Tensor offset = Tensor::empty_like(scale);
     for_each_index(device, channels,
-                   FinishGradientMoments{sums.data(), scale.data(), moments.variance.data(), channels,
-                                         training ? 1 / static_cast<float>(rows) : 0,
+                   FinishGradientMoments{sums.data(), scale.data(), moments.variance.data(),
+                                         channels, training ? 1 / static_cast<float>(rows) : 0,
                                          weight_grad.data(), slope.data(), offset.data()});
     Tensor x_grad = Tensor::empty_like(grad);
     if (inputs.wanted(3)) {
@@ -200,8 +201,9 @@ Variable batch_norm(const Variable& x, const BatchNormState& state, bool trainin
           "batch_norm: input {} does not fit weight {}", input.shape(), state.weight.shape());
   require(!shortcut.defined() || shortcut.shape() == input.shape(),
           "batch_norm: residual {} differs from input {}", shortcut.shape(), input.shape());
-  const ChannelMoments moments = training ? update_moments(input, state)
-                                          : ChannelMoments{state.running_mean, state.running_variance};
+  const ChannelMoments moments = training
+                                     ? update_moments(input, state)
+                                     : ChannelMoments{state.running_mean, state.running_variance};
   const ChannelAffine affine = make_affine(state, moments);
   const float floor = relu ? 0 : -math::kInfinity;
   const Tensor out = Tensor::empty_like(input);
@@ -211,8 +213,8 @@ Variable batch_norm(const Variable& x, const BatchNormState& state, bool trainin
                                     shortcut.data(), floor, channels, out.data()});
   } else {
     for_each_cell(out.device(), out.rows(), channels,
-                  ApplyAffine<false>{input.data(), affine.scale.data(), affine.shift.data(), nullptr,
-                                     floor, channels, out.data()});
+                  ApplyAffine<false>{input.data(), affine.scale.data(), affine.shift.data(),
+                                     nullptr, floor, channels, out.data()});
   }
   // Without a ReLU any finite tensor opens the gate, and the output need not be kept.
   return Variable::record(

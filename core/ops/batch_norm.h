@@ -16,8 +16,8 @@ struct BatchNormState {
 
 /// Normalises x [..., C] per channel, adds `residual` if it is defined, then applies ReLU if asked.
 /// In training it uses the batch's statistics and moves the running ones a tenth of the way there.
-Variable batch_norm(const Variable& x, const BatchNormState& state, bool training, bool relu = false,
-                    const Variable& residual = {});
+Variable batch_norm(const Variable& x, const BatchNormState& state, bool training,
+                    bool relu = false, const Variable& residual = {});
 
 /// Evaluation-mode batch norm as x * scale + shift.
 struct ChannelAffine {

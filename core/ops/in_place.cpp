@@ -1,6 +1,5 @@
-#include <shflbw/core/ops/in_place.h>
-
 #include <shflbw/core/loops.h>
+#include <shflbw/core/ops/in_place.h>
 
 namespace shflbw {
 namespace {

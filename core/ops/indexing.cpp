@@ -1,9 +1,8 @@
-#include <shflbw/core/ops/indexing.h>
-
 #include <span>
 
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/in_place.h>
+#include <shflbw/core/ops/indexing.h>
 
 namespace shflbw {
 namespace {
@@ -20,8 +19,9 @@ struct CopyColumns {
 
 void copy_columns(const Tensor& source, int64_t from, const Tensor& target, int64_t to,
                   int64_t count) {
-  for_each_cell(source.device(), source.rows(), count,
-                CopyColumns{source.data() + from, source.dim(-1), target.data() + to, target.dim(-1)});
+  for_each_cell(
+      source.device(), source.rows(), count,
+      CopyColumns{source.data() + from, source.dim(-1), target.data() + to, target.dim(-1)});
 }
 
 Tensor columns_of(const Tensor& source, int64_t from, int64_t count) {
@@ -130,7 +130,8 @@ Variable embedding(const Variable& table, const Tensor& ids, float scale, const 
   return Variable::record(out, {&table}, [=](const Tensor& grad, InputGradients& inputs) {
     const auto table_grad = inputs.buffer(0);
     if (!table_grad.accumulate) fill(table_grad.tensor, 0);
-    for_each_row(device, ceil_div(width, LookUpBackward::kStrip), ids.size() * LookUpBackward::kStrip,
+    for_each_row(device, ceil_div(width, LookUpBackward::kStrip),
+                 ids.size() * LookUpBackward::kStrip,
                  LookUpBackward{grad.data(), ids.data<int32_t>(), ids.size(), width, scale,
                                 table_grad.tensor.data()});
   });

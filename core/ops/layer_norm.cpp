@@ -1,5 +1,4 @@
 #include <shflbw/core/ops/layer_norm.h>
-
 #include <shflbw/core/ops/reductions.h>
 
 namespace shflbw {
@@ -51,7 +50,8 @@ struct LayerNormInputGradient {
     const auto g = [&](int64_t c) { return grad[row * width + c] * weight[c]; };
     const float share = 1 / static_cast<float>(width);
     const float mean = share * lanes.sum(width, g);
-    const float slope = share * lanes.sum(width, [&](int64_t c) { return g(c) * normalised(row, c); });
+    const float slope =
+        share * lanes.sum(width, [&](int64_t c) { return g(c) * normalised(row, c); });
     const float inverse_deviation = normalised.moments[2 * row + 1];
     lanes.each(width, [&](int64_t c) {
       x_grad[row * width + c] = inverse_deviation * (g(c) - mean - slope * normalised(row, c));
@@ -81,21 +81,23 @@ Variable layer_norm(const Variable& x, const Variable& weight, const Variable& b
           bias.shape());
   const Tensor moments = Tensor::empty({rows, 2}, device);
   const Tensor out = Tensor::empty_like(input);
-  for_each_row(device, rows, 3 * width,
-               LayerNormForward{{input.data(), moments.data(), width}, gain.data(),
-                                bias.value().data(), out.data()});
+  for_each_row(
+      device, rows, 3 * width,
+      LayerNormForward{
+          {input.data(), moments.data(), width}, gain.data(), bias.value().data(), out.data()});
 
-  return Variable::record(out, {&x, &weight, &bias}, [=](const Tensor& grad, InputGradients& inputs) {
-    const NormalisedRows normalised{input.data(), moments.data(), width};
-    Tensor x_grad = Tensor::empty_like(input);
-    for_each_row(device, rows, 3 * width,
-                 LayerNormInputGradient{normalised, gain.data(), grad.data(), x_grad.data()});
-    inputs.add(0, std::move(x_grad));
-    const Tensor sums =
-        sum_columns(device, rows, width, LayerNormParameterTerms{normalised, grad.data()});
-    inputs.add(1, sums.slice(0, width));
-    inputs.add(2, sums.slice(width, 2 * width));
-  });
+  return Variable::record(
+      out, {&x, &weight, &bias}, [=](const Tensor& grad, InputGradients& inputs) {
+        const NormalisedRows normalised{input.data(), moments.data(), width};
+        Tensor x_grad = Tensor::empty_like(input);
+        for_each_row(device, rows, 3 * width,
+                     LayerNormInputGradient{normalised, gain.data(), grad.data(), x_grad.data()});
+        inputs.add(0, std::move(x_grad));
+        const Tensor sums =
+            sum_columns(device, rows, width, LayerNormParameterTerms{normalised, grad.data()});
+        inputs.add(1, sums.slice(0, width));
+        inputs.add(2, sums.slice(width, 2 * width));
+      });
 }
 
 }  // namespace shflbw

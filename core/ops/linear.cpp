@@ -1,6 +1,5 @@
-#include <shflbw/core/ops/linear.h>
-
 #include <shflbw/core/backend.h>
+#include <shflbw/core/ops/linear.h>
 #include <shflbw/core/ops/reductions.h>
 
 namespace shflbw {
@@ -40,21 +39,23 @@ Variable linear(const Variable& x, const Variable& weight, const Variable& bias)
   backend(device).gemm({tokens, outputs, features, rows_of(input), rows_of(matrix).transpose(),
                         rows_of(out), 1, bias.defined()});
 
-  return Variable::record(out, {&x, &weight, &bias}, [=](const Tensor& grad, InputGradients& inputs) {
-    if (inputs.wanted(0)) {
-      const auto x_grad = inputs.buffer(0);
-      backend(device).gemm({tokens, features, outputs, rows_of(grad), rows_of(matrix),
-                            rows_of(x_grad.tensor), 1, x_grad.accumulate});
-    }
-    if (inputs.wanted(1)) {
-      const auto weight_grad = inputs.buffer(1);
-      backend(device).gemm({outputs, features, tokens, rows_of(grad).transpose(), rows_of(input),
-                            rows_of(weight_grad.tensor), 1, weight_grad.accumulate});
-    }
-    if (inputs.wanted(2)) {
-      inputs.add(2, sum_columns(device, tokens, outputs, ReadValue{grad.data(), outputs}));
-    }
-  });
+  return Variable::record(
+      out, {&x, &weight, &bias}, [=](const Tensor& grad, InputGradients& inputs) {
+        if (inputs.wanted(0)) {
+          const auto x_grad = inputs.buffer(0);
+          backend(device).gemm({tokens, features, outputs, rows_of(grad), rows_of(matrix),
+                                rows_of(x_grad.tensor), 1, x_grad.accumulate});
+        }
+        if (inputs.wanted(1)) {
+          const auto weight_grad = inputs.buffer(1);
+          backend(device).gemm({outputs, features, tokens, rows_of(grad).transpose(),
+                                rows_of(input), rows_of(weight_grad.tensor), 1,
+                                weight_grad.accumulate});
+        }
+        if (inputs.wanted(2)) {
+          inputs.add(2, sum_columns(device, tokens, outputs, ReadValue{grad.data(), outputs}));
+        }
+      });
 }
 
 }  // namespace shflbw

@@ -1,6 +1,5 @@
-#include <shflbw/core/ops/loss.h>
-
 #include <shflbw/core/ops/indexing.h>
+#include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/reductions.h>
 #include <shflbw/core/ops/softmax_terms.h>
 
@@ -117,7 +116,8 @@ Variable summed_row_loss(const Variable& logits, const Tensor& labels, float sha
   require_ids_within(labels, INT32_MIN, classes);
   const Tensor log_totals = Tensor::empty({count}, device);
   const Tensor losses = Tensor::empty({count}, device);
-  const ScoredRows rows{scores.data(), labels.data<int32_t>(), classes, sharpness, log_totals.data()};
+  const ScoredRows rows{scores.data(), labels.data<int32_t>(), classes, sharpness,
+                        log_totals.data()};
   for_each_row(device, count, 4 * classes, RowLoss<Target>{rows, target, losses.data()});
 
   std::vector<Tensor> saved = held;
@@ -147,9 +147,10 @@ Variable distillation_loss(const Variable& logits, const Tensor& teacher_logits,
   const Tensor teacher = teacher_logits.plain();
   const Tensor log_totals = Tensor::empty({teacher.rows()}, teacher.device());
   const float sharpness = 1 / temperature;
-  return summed_row_loss(logits, labels, sharpness,
-                         SoftenedTeacher{teacher.data(), teacher.dim(-1), sharpness, log_totals.data()},
-                         {teacher, log_totals});
+  return summed_row_loss(
+      logits, labels, sharpness,
+      SoftenedTeacher{teacher.data(), teacher.dim(-1), sharpness, log_totals.data()},
+      {teacher, log_totals});
 }
 
 }  // namespace shflbw

@@ -1,9 +1,8 @@
-#include <shflbw/core/ops/lstm.h>
-
 #include <vector>
 
 #include <shflbw/core/backend.h>
 #include <shflbw/core/loops.h>
+#include <shflbw/core/ops/lstm.h>
 
 namespace shflbw {
 namespace {
@@ -107,18 +106,33 @@ struct LstmHistory {
     for (int64_t index = length - 1; index >= 0; --index) {
       const LstmStep& step = steps[index];
       for_each_cell(device, batch, h,
-                    LstmCellBackward{{step.time, length, h}, step.gates.data(),
-                                     step.previous.cell.data(), step.cell.data(),
-                                     step.previous.hidden.data(), grad.data(), hidden_grad.data(),
-                                     cell_grad.data(), gates_grad.data(), recurrent_inputs.data()});
+                    LstmCellBackward{{step.time, length, h},
+                                     step.gates.data(),
+                                     step.previous.cell.data(),
+                                     step.cell.data(),
+                                     step.previous.hidden.data(),
+                                     grad.data(),
+                                     hidden_grad.data(),
+                                     cell_grad.data(),
+                                     gates_grad.data(),
+                                     recurrent_inputs.data()});
       if (index == 0) break;
-      backend(device).gemm({batch, h, 4 * h, {gates_grad.data() + step.time * 4 * h, length * 4 * h},
-                            {weight.data(), h}, {hidden_grad.data(), h}});
+      backend(device).gemm({batch,
+                            h,
+                            4 * h,
+                            {gates_grad.data() + step.time * 4 * h, length * 4 * h},
+                            {weight.data(), h},
+                            {hidden_grad.data(), h}});
     }
     if (inputs.wanted(1)) {
       const auto weight_grad = inputs.buffer(1);
-      backend(device).gemm({4 * h, h, batch * length, {gates_grad.data(), 4 * h, true},
-                            {recurrent_inputs.data(), h}, {weight_grad.tensor.data(), h}, 1,
+      backend(device).gemm({4 * h,
+                            h,
+                            batch * length,
+                            {gates_grad.data(), 4 * h, true},
+                            {recurrent_inputs.data(), h},
+                            {weight_grad.tensor.data(), h},
+                            1,
                             weight_grad.accumulate});
     }
     inputs.add(0, std::move(gates_grad));
@@ -154,8 +168,13 @@ Variable lstm(const Variable& input_gates, const Variable& recurrent_weight,
         index == 0 && !resumes ? Tensor::zeros({batch, 4 * h}, device) : product(state.hidden);
     LstmState next{Tensor::empty({batch, h}, device), Tensor::empty({batch, h}, device)};
     for_each_row(device, batch, 16 * h,
-                 LstmCell{{time, length, h}, projected.data(), options.lengths.data<int32_t>(),
-                          state.cell.data(), gates.data(), next.cell.data(), next.hidden.data(),
+                 LstmCell{{time, length, h},
+                          projected.data(),
+                          options.lengths.data<int32_t>(),
+                          state.cell.data(),
+                          gates.data(),
+                          next.cell.data(),
+                          next.hidden.data(),
                           outputs.data()});
     if (records) history.steps.push_back({time, gates, state, next.cell});
     state = std::move(next);

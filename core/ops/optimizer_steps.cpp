@@ -1,6 +1,5 @@
-#include <shflbw/core/ops/optimizer_steps.h>
-
 #include <shflbw/core/loops.h>
+#include <shflbw/core/ops/optimizer_steps.h>
 
 namespace shflbw {
 namespace {

@@ -1,6 +1,5 @@
-#include <shflbw/core/ops/pooling.h>
-
 #include <shflbw/core/loops.h>
+#include <shflbw/core/ops/pooling.h>
 
 namespace shflbw {
 namespace {
@@ -154,8 +153,8 @@ struct CopySubsampled {
 
 void copy_subsampled(const Tensor& full, const Tensor& small, int64_t stride, bool shrinks) {
   for_each_row(full.device(), small.rows(), full.dim(3),
-               CopySubsampled{ImageGrid(full.shape()), ImageGrid(small.shape()), stride, full.data(),
-                              small.data(), shrinks});
+               CopySubsampled{ImageGrid(full.shape()), ImageGrid(small.shape()), stride,
+                              full.data(), small.data(), shrinks});
 }
 
 }  // namespace

@@ -99,7 +99,8 @@ Tensor sum_all(Device device, int64_t count, const Term& term) {
   constexpr int64_t kChunk = 4096;
   const int64_t chunks = ceil_div(count, kChunk);
   const Tensor partial = Tensor::empty({chunks}, device);
-  for_each_row(device, chunks, kChunk, detail::SumChunks<Term>{term, count, kChunk, partial.data()});
+  for_each_row(device, chunks, kChunk,
+               detail::SumChunks<Term>{term, count, kChunk, partial.data()});
   Tensor total = Tensor::empty({}, device);
   for_each_row(device, 1, chunks,
                detail::SumChunks<ReadValue>{{partial.data(), 0}, chunks, chunks, total.data()});

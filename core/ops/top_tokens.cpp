@@ -1,12 +1,12 @@
-#include <shflbw/core/ops/top_tokens.h>
-
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/softmax_terms.h>
+#include <shflbw/core/ops/top_tokens.h>
 
 namespace shflbw {
 namespace {
 
-// Keeps the maximum of each chunk of a row, so that a pick rescans one chunk and not the vocabulary.
+// Keeps the maximum of each chunk of a row, so that a pick rescans one chunk and not the
+// vocabulary.
 struct PickTopTokens {
   static constexpr int64_t kChunk = 256;
   const float* logits;
@@ -40,8 +40,8 @@ struct PickTopTokens {
     const float log_total = log_sum_exp(lanes, vocabulary, [&](int64_t i) { return scores[i]; });
     for (int64_t chunk = 0; chunk < chunks; ++chunk) {
       const int64_t left = chunk * kChunk;
-      const float best = lanes.max(chunk_size(chunk),
-                                   [&](int64_t i) { return scores[left + i] + penalties[left + i]; });
+      const float best = lanes.max(
+          chunk_size(chunk), [&](int64_t i) { return scores[left + i] + penalties[left + i]; });
       lanes.once([&] { maxima[chunk] = best; });
     }
     float last_score = math::kInfinity;

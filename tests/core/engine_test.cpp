@@ -29,7 +29,8 @@ TEST(Tensor, RefusesWrongShapesAndTypes) {
 TEST(Tensor, HalfTypesRoundToNearestEven) {
   const Tensor values = Tensor::from<float>({2049, 2051, 257, 259});
   EXPECT_EQ(values.cast(DType::kF16).cast(DType::kF32).to_vector(), (Floats{2048, 2052, 257, 259}));
-  EXPECT_EQ(values.cast(DType::kBF16).cast(DType::kF32).to_vector(), (Floats{2048, 2048, 256, 260}));
+  EXPECT_EQ(values.cast(DType::kBF16).cast(DType::kF32).to_vector(),
+            (Floats{2048, 2048, 256, 260}));
 }
 
 TEST(Autograd, WalksAndFreesAVeryDeepGraph) {
@@ -73,7 +74,8 @@ TEST(BlockCache, ReusesBlocksAndStaysNearThePeakInUse) {
   for (int64_t bytes = 100000; bytes > 90000; bytes -= 1000) cache.allocate(bytes);
   EXPECT_EQ(acquired, 1);
   constexpr int64_t kLargest = int64_t{1} << 30;
-  for (int64_t bytes = kLargest / 100; bytes <= kLargest; bytes += kLargest / 100) cache.allocate(bytes);
+  for (int64_t bytes = kLargest / 100; bytes <= kLargest; bytes += kLargest / 100)
+    cache.allocate(bytes);
   EXPECT_LT(cache.reserved_bytes(), kLargest * 5 / 4);
 }
 

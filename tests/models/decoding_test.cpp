@@ -54,7 +54,8 @@ class Decoding : public ::testing::TestWithParam<std::string> {
 
   NoGrad no_grad_;
   std::unique_ptr<Seq2Seq> model_;
-  std::vector<TokenIds> sources_ = {{5, 9, 2}, {3, 4, 17, 8, 8, 11, 12, 13, 14, 15, 16, 2}, {2}, {7, 2}};
+  std::vector<TokenIds> sources_ = {
+      {5, 9, 2}, {3, 4, 17, 8, 8, 11, 12, 13, 14, 15, 16, 2}, {2}, {7, 2}};
 };
 
 TEST_P(Decoding, BeamOfOneEqualsUncachedGreedySearch) {
@@ -64,7 +65,8 @@ TEST_P(Decoding, BeamOfOneEqualsUncachedGreedySearch) {
     while (greedy.size() < 2 * sources_[index].size() + 10) {
       const std::vector<double> scores = next_scores(sources_[index], greedy);
       const auto allowed = scores.begin() + (greedy.empty() ? kEnd + 1 : kEnd);
-      const auto best = static_cast<int32_t>(std::max_element(allowed, scores.end()) - scores.begin());
+      const auto best =
+          static_cast<int32_t>(std::max_element(allowed, scores.end()) - scores.begin());
       if (best == kEnd) break;
       greedy.push_back(best);
     }

@@ -37,8 +37,13 @@ void expect_same_gradients(const Module& model, const Variable& logits, const Te
   }
 }
 
-void expect_same_resnet(const std::string& name, ResNetConfig::Block block, ResNetConfig::Stem stem) {
-  ResNet model({.block = block, .depths = {2, 1}, .widths = {4, 6}, .stem = stem, .stem_width = 4,
+void expect_same_resnet(const std::string& name, ResNetConfig::Block block,
+                        ResNetConfig::Stem stem) {
+  ResNet model({.block = block,
+                .depths = {2, 1},
+                .widths = {4, 6},
+                .stem = stem,
+                .stem_width = 4,
                 .classes = 5});
   const TensorMap fixture = load_case(name, model);
   const Tensor& images = fixture.at("images");
@@ -113,7 +118,8 @@ TEST(FullSizeModels, HaveThePublishedParameterCounts) {
   int64_t in_lstm_matrices = 0;
   for (const auto& weight : gnmt->weights()) {
     const bool is_lstm = weight.name.find(".weight_") != std::string::npos;
-    if (is_lstm && weight.item->pruned_by_default()) in_lstm_matrices += weight.item->value().size();
+    if (is_lstm && weight.item->pruned_by_default())
+      in_lstm_matrices += weight.item->value().size();
   }
   EXPECT_EQ(in_lstm_matrices, 92'274'688);
 }

@@ -23,9 +23,12 @@ void step_along(Optimizer& optimizer, const Variable& weight, const Tensor& grad
 }
 
 TEST(Optimizer, StepsEqualPyTorchsAcrossASaveAndLoad) {
-  const TensorMap fixture = read_safetensors(test::fixture("pytorch/optimizers.safetensors")).tensors;
-  const std::map<std::string, Kind> kinds = {
-      {"sgd", Kind::kSgd}, {"nesterov", Kind::kSgd}, {"adam", Kind::kAdam}, {"adamw", Kind::kAdamW}};
+  const TensorMap fixture =
+      read_safetensors(test::fixture("pytorch/optimizers.safetensors")).tensors;
+  const std::map<std::string, Kind> kinds = {{"sgd", Kind::kSgd},
+                                             {"nesterov", Kind::kSgd},
+                                             {"adam", Kind::kAdam},
+                                             {"adamw", Kind::kAdamW}};
   for (const auto& [name, kind] : kinds) {
     const OptimizerConfig config{
         .kind = kind, .weight_decay = 0.1, .nesterov = name == "nesterov", .beta2 = 0.98};
@@ -63,7 +66,8 @@ TEST(Optimizer, VectorsCanBeSparedFromDecay) {
 TEST(RateSchedule, FollowsEachFormula) {
   using Decay = RateSchedule::Decay;
   const auto at = [](Decay decay, int64_t step) {
-    return RateSchedule{.decay = decay, .warmup_steps = 10, .milestones = {0.5, 0.8}}.factor(step, 110);
+    return RateSchedule{.decay = decay, .warmup_steps = 10, .milestones = {0.5, 0.8}}.factor(step,
+                                                                                             110);
   };
   EXPECT_DOUBLE_EQ(at(Decay::kCosine, 0), 0.1);
   EXPECT_DOUBLE_EQ(at(Decay::kCosine, 9), 1);

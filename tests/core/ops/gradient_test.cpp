@@ -32,7 +32,8 @@ Tensor ints(const std::vector<int32_t>& values) {
   return Tensor::from(values);
 }
 
-/// Distinct values in (-1, 1) that avoid 0, so that a nudge crosses no kink of ReLU or of a maximum.
+/// Distinct values in (-1, 1) that avoid 0, so that a nudge crosses no kink of ReLU or of a
+/// maximum.
 Tensor spread_values(const Shape& shape, Random& random) {
   std::vector<float> values(element_count(shape));
   const int64_t even_count = round_up(std::ssize(values), 2);
@@ -65,7 +66,8 @@ class Gradient : public ::testing::TestWithParam<cpu::Isa> {
   static void check(const std::vector<Shape>& shapes, const Op& op) {
     Random random(11);
     Inputs inputs;
-    for (const Shape& shape : shapes) inputs.push_back(Variable::leaf(spread_values(shape, random)));
+    for (const Shape& shape : shapes)
+      inputs.push_back(Variable::leaf(spread_values(shape, random)));
     const Variable output = op(inputs);
     const Tensor direction = random.normal_tensor(output.shape());
     // Twice, so that accumulating into a gradient is checked as well as creating it.
@@ -171,7 +173,9 @@ TEST_P(Gradient, AdditiveAttention) {
 TEST_P(Gradient, Lstm) {
   for (const bool reverse : {false, true}) {
     check({{2, 4, 12}, {12, 3}}, [&](const Inputs& x) {
-      const auto product = [&](const Tensor& hidden) { return linear(hidden, x[1].value()).value(); };
+      const auto product = [&](const Tensor& hidden) {
+        return linear(hidden, x[1].value()).value();
+      };
       return lstm(x[0], x[1], product, {.lengths = ints({4, 2}), .reverse = reverse});
     });
   }

@@ -31,7 +31,8 @@ TEST(Math, AgreesWithTheStandardLibrary) {
   }
   EXPECT_EQ(math::exp(-math::kInfinity), 0);
   EXPECT_EQ(math::tanh(1e30F), 1);
-  for (const float result : {math::exp(NAN), math::tanh(NAN), math::activate<Activation::kRelu>(NAN)}) {
+  for (const float result :
+       {math::exp(NAN), math::tanh(NAN), math::activate<Activation::kRelu>(NAN)}) {
     EXPECT_TRUE(std::isnan(result));
   }
 }
@@ -60,7 +61,8 @@ TEST(Gemm, BatchesEqualATripleLoop) {
     for (int64_t i = 0; i < c.size(); ++i) {
       const int64_t member = i / (p.m * p.n);
       for (int64_t k = 0; k < p.k; ++k) {
-        sums[i] += p.scale * entry_of(p.a, member, i / p.n % p.m, k) * entry_of(p.b, member, k, i % p.n);
+        sums[i] +=
+            p.scale * entry_of(p.a, member, i / p.n % p.m, k) * entry_of(p.b, member, k, i % p.n);
       }
     }
     backend(Device::kCpu).gemm(p);
@@ -117,7 +119,8 @@ TEST(SubsampleAndPad, KeepsEvenPixelsInTheMiddleChannels) {
 TEST(DistillationLoss, IsTheScaledDivergence) {
   // At temperature 2 the teacher is (1/4, 3/4) and the student (1/2, 1/2).
   const Tensor teacher = Tensor::from<float>({0, 2 * std::log(3.F)}, {1, 2});
-  const Variable loss = distillation_loss(Tensor::zeros({1, 2}), teacher, Tensor::from<int32_t>({0}), 2);
+  const Variable loss =
+      distillation_loss(Tensor::zeros({1, 2}), teacher, Tensor::from<int32_t>({0}), 2);
   EXPECT_NEAR(loss.value().item(), 4 * (0.25 * std::log(0.5) + 0.75 * std::log(1.5)), 1e-5);
 }
 
