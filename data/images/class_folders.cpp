@@ -4,6 +4,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/data/images/formats.h>
+#include <shflbw/data/text/decode.h>
 
 namespace shflbw {
 namespace {
@@ -63,7 +64,10 @@ ImageSet read_class_folders(const std::filesystem::path& folder, ImageSplit spli
     if (!is_folder(entry)) continue;
     const int64_t before = set.size();
     append_image_files(entry.path(), 1, set);
-    if (set.size() > before) set.class_names.push_back(entry.path().filename().string());
+    if (set.size() == before) continue;
+    set.class_names.push_back(entry.path().filename().string());
+    // Model files keep the names as text, from which other bytes would not come back.
+    check_utf8(set.class_names.back(), "the name of " + entry.path().string());
   }
   if (set.examples.empty()) {
     fail_input("{} has no images in class folders; expected files such as {}", set.origin.string(),

@@ -1,13 +1,11 @@
 #include <algorithm>
 #include <map>
 #include <numeric>
-#include <sstream>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/io/file.h>
 #include <shflbw/core/random.h>
 #include <shflbw/data/images/image_set.h>
-#include <shflbw/data/text/decode.h>
+#include <shflbw/data/text/line_reader.h>
 
 namespace shflbw {
 namespace {
@@ -87,12 +85,10 @@ void relabel(ImageSet& set, const std::vector<std::string>& names, int64_t class
 }
 
 std::vector<std::string> read_class_names(const std::filesystem::path& path) {
-  constexpr int64_t kMaxBytes = int64_t{1} << 26;
-  std::istringstream text(decode_text(read_file(path, kMaxBytes), path.string()));
-  std::vector<std::string> names;
-  for (std::string name; std::getline(text, name);) {
-    name.erase(name.find_last_not_of(" \t\r") + 1);
-    names.push_back(name.erase(0, name.find_first_not_of(" \t")));
+  std::vector<std::string> names = read_lines(path);
+  for (std::string& name : names) {
+    name.erase(name.find_last_not_of(" \t") + 1);
+    name.erase(0, name.find_first_not_of(" \t"));
   }
   while (!names.empty() && names.back().empty()) names.pop_back();
   if (const auto blank = std::ranges::find(names, ""); blank != names.end() || names.empty()) {

@@ -21,6 +21,7 @@ struct Preprocessing {
 
   int64_t channels() const { return std::ssize(mean); }
   int64_t input_values() const { return size.height * size.width * channels(); }
+  bool operator==(const Preprocessing&) const = default;
 };
 
 /// The random changes to a training image.

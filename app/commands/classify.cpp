@@ -1,0 +1,74 @@
+#include <shflbw/app/cli/command.h>
+#include <shflbw/app/cli/table.h>
+#include <shflbw/app/tasks/image_model.h>
+#include <shflbw/core/check.h>
+#include <shflbw/data/metrics/top_k.h>
+
+namespace shflbw {
+namespace {
+
+class ClassifyCommand final : public Command {
+ public:
+  void declare(Options& options) override {
+    options.add("MODEL", model_path_, "A model file or a checkpoint").required();
+    options.add("IMAGE", image_paths_, "JPEG, PNG, BMP, WebP, TIFF or PNM files").required();
+    options.add("-k,--top", top_, "How many classes to show for each image").range(1);
+    options.add_kernels();
+    options.add_compute();
+    options.examples = "shflbw classify runs/resnet50/model.safetensors cat.jpg dog.png --top 3";
+  }
+
+  void run(const Console& console) override {
+    const std::unique_ptr<Model> loaded = load_model(model_path_, console.device, console.kernels);
+    const auto* model = dynamic_cast<const ImageModel*>(loaded.get());
+    if (model == nullptr) {
+      fail_input("{} does not classify images; try 'shflbw translate'", model_path_.string());
+    }
+    std::string faults;
+    for (const std::filesystem::path& path : image_paths_) {
+      try {
+        add_result(*model, path, classify(*model, path));
+      } catch (const InputError& error) {
+        results_.push(Json::object({{"file", path.string()}, {"error", error.what()}}));
+        faults += "\n  " + printable_text(error.what());
+      }
+    }
+    console.print(Json::object({{"images", results_}}), text_);
+    if (!faults.empty()) fail_input("cannot read these images:{}", faults);
+  }
+
+ private:
+  std::vector<ClassProbability> classify(const ImageModel& model,
+                                         const std::filesystem::path& path) const {
+    const Preprocessing& input = model.config().preprocessing;
+    const Tensor image = Tensor::empty({1, input.size.height, input.size.width, input.channels()});
+    preprocess(read_image(path, input.exif), input, image.data());
+    return likeliest_classes(model.logits(image).to_vector(), top_);
+  }
+
+  void add_result(const ImageModel& model, const std::filesystem::path& path,
+                  const std::vector<ClassProbability>& likeliest) {
+    Json classes = Json::list();
+    text_ += printable_text(path.string()) + "\n";
+    for (const auto& [label, probability] : likeliest) {
+      const std::string name = model.class_name(label);
+      classes.push(Json::object({{"label", label}, {"name", name}, {"probability", probability}}));
+      text_ += fmt::format("  {:>6}  {}\n", format_percent(probability), printable_text(name));
+    }
+    results_.push(Json::object({{"file", path.string()}, {"classes", classes}}));
+  }
+
+  std::filesystem::path model_path_;
+  std::vector<std::filesystem::path> image_paths_;
+  int64_t top_ = 5;
+  Json results_ = Json::list();
+  std::string text_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_classify_command() {
+  return std::make_unique<ClassifyCommand>();
+}
+
+}  // namespace shflbw

@@ -1,0 +1,101 @@
+#include <algorithm>
+#include <ostream>
+
+#include <shflbw/app/cli/table.h>
+#include <shflbw/app/tasks/image_model.h>
+#include <shflbw/core/check.h>
+#include <shflbw/data/metrics/top_k.h>
+
+namespace shflbw {
+
+void SkippedImages::note(const ImageBatch& batch) {
+  for (const std::string& fault : batch.skipped) {
+    if (faults_.insert(fault).second) log_ << "warning: skipped " << printable_text(fault) << '\n';
+  }
+}
+
+ImageModel::ImageModel(ImageModelConfig config)
+    : config_(std::move(config)), network_(std::make_unique<ResNet>(config_.network)) {}
+
+std::string ImageModel::class_name(int32_t label) const {
+  return config_.class_names.empty() ? std::to_string(label) : config_.class_names.at(label);
+}
+
+Tensor ImageModel::logits(const Tensor& images) const {
+  const NoGrad no_grad;
+  return network_->forward(images.to(network_->device())).value();
+}
+
+Scores ImageModel::score(const ImageSet& set, const ImageLoaderOptions& options,
+                         SkippedImages& skipped) const {
+  ImageLoader loader(set, config_.preprocessing, options);
+  int64_t count = 0;
+  int64_t first = 0;
+  int64_t among_five = 0;
+  for (int64_t index = 0; index < loader.batch_count(); ++index) {
+    const ImageBatch batch = loader.batch(0, index);
+    skipped.note(batch);
+    if (batch.labels.size() == 0) continue;
+    const Tensor outputs = logits(batch.images);
+    count += batch.labels.size();
+    first += count_top_k(outputs, batch.labels, 1);
+    among_five += count_top_k(outputs, batch.labels, 5);
+  }
+  if (count == 0) fail_input("{}: none of the images can be read", set.origin.string());
+
+  const double top1 = 100.0 * static_cast<double>(first) / static_cast<double>(count);
+  const double top5 = 100.0 * static_cast<double>(among_five) / static_cast<double>(count);
+  const int64_t left_out = set.size() - count;
+  return {top1,
+          Json::object({{"top1", top1},
+                        {"top5", top5},
+                        {"count", count},
+                        {"correct", first},
+                        {"skipped", left_out}}),
+          fmt::format("top-1 {:.2f}%, top-5 {:.2f}% ({} of {} images right{})\n", top1, top5,
+                      format_count(first), format_count(count),
+                      left_out > 0 ? fmt::format("; {} more skipped", left_out) : "")};
+}
+
+int64_t ImageModel::usual_batch_size() const {
+  constexpr int64_t kPixels = int64_t{16} * 224 * 224;
+  const ImageSize size = config_.preprocessing.size;
+  return std::clamp<int64_t>(kPixels / (size.height * size.width), 1, 128);
+}
+
+void ImageModel::describe(WeightFile& file) const {
+  file.metadata[kModelConfigKey] = to_json(config_).dump();
+}
+
+Scores ImageModel::evaluate(const EvalRequest& request, std::ostream& log) {
+  const bool asks_for_translation = !request.source.empty() || !request.references.empty() ||
+                                    request.beam > 0 || !request.tokenize.empty() ||
+                                    request.lowercase;
+  if (request.data.empty() || asks_for_translation) {
+    fail_input("this model classifies images: give --data PATH, and no option for translation");
+  }
+  ImageSet set = read_image_set(request.data, detect_image_format(request.data), ImageSplit::kTest);
+  relabel(set, config_.class_names, config_.network.classes);
+  if (request.limit > 0) set.examples.resize(std::min(request.limit, set.size()));
+  SkippedImages skipped(log);
+  return score(set,
+               {.batch_size = request.batch_size > 0 ? request.batch_size : usual_batch_size(),
+                .bad_images = request.skip_unreadable ? BadImages::kSkip : BadImages::kStop},
+               skipped);
+}
+
+Workload ImageModel::workload(int64_t batch_size) const {
+  const Preprocessing& input = config_.preprocessing;
+  const Shape shape = {batch_size > 0 ? batch_size : usual_batch_size(), input.size.height,
+                       input.size.width, input.channels()};
+  return image_workload(Random(0).normal_tensor(shape).to(network_->device()));
+}
+
+Workload image_workload(const Tensor& images) {
+  return {fmt::format("{} image{} of {} x {}", images.dim(0), images.dim(0) == 1 ? "" : "s",
+                      images.dim(1), images.dim(2)),
+          // Fetching the logits waits for the device.
+          [images](Model& model) { dynamic_cast<ImageModel&>(model).logits(images).to_vector(); }};
+}
+
+}  // namespace shflbw

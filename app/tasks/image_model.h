@@ -1,0 +1,55 @@
+#pragma once
+
+#include <memory>
+#include <set>
+#include <string>
+
+#include <shflbw/app/tasks/image_config.h>
+#include <shflbw/app/tasks/model.h>
+
+namespace shflbw {
+
+/// Warns once of each file that a loader skips.
+class SkippedImages {
+ public:
+  explicit SkippedImages(std::ostream& log) : log_(log) {}
+
+  void note(const ImageBatch& batch);
+  int64_t count() const { return std::ssize(faults_); }
+
+ private:
+  std::ostream& log_;
+  std::set<std::string> faults_;
+};
+
+/// A ResNet with its preprocessing and class names.
+class ImageModel final : public Model {
+ public:
+  explicit ImageModel(ImageModelConfig config);
+
+  const ImageModelConfig& config() const { return config_; }
+  /// The label's number if the classes have no names.
+  std::string class_name(int32_t label) const;
+
+  /// Preprocessed images [N, H, W, C], on any device, to logits [N, classes].
+  Tensor logits(const Tensor& images) const;
+  /// Top-1 and top-5 on a set that has this model's labels.
+  Scores score(const ImageSet& set, const ImageLoaderOptions& options,
+               SkippedImages& skipped) const;
+  /// A batch that keeps the kernels busy without taking much memory.
+  int64_t usual_batch_size() const;
+
+  Module& network() const override { return *network_; }
+  void describe(WeightFile& file) const override;
+  Scores evaluate(const EvalRequest& request, std::ostream& log) override;
+  Workload workload(int64_t batch_size) const override;
+
+ private:
+  ImageModelConfig config_;
+  std::unique_ptr<ResNet> network_;
+};
+
+/// Classifying `images`, which are on the model's device.
+Workload image_workload(const Tensor& images);
+
+}  // namespace shflbw
