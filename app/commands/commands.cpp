@@ -6,6 +6,7 @@ namespace shflbw {
 
 // Training
 // Images
+std::unique_ptr<Command> make_classify_command();
 // Text
 std::unique_ptr<Command> make_translate_command();
 std::unique_ptr<Command> make_score_command();
@@ -16,6 +17,7 @@ std::vector<CommandEntry> all_commands() {
   return {
       // Training
       // Images
+      {"classify", "Name the likeliest classes of images", make_classify_command},
       // Text
       {"translate", "Translates standard input, a line for a line", make_translate_command},
       {"score", "Scores any system's translations with BLEU or chrF", make_score_command},

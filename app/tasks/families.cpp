@@ -1,5 +1,6 @@
 // The table of model families.
 
+#include <shflbw/app/tasks/image_task.h>
 #include <shflbw/app/tasks/task.h>
 #include <shflbw/app/tasks/text_task.h>
 
@@ -7,7 +8,7 @@ namespace shflbw {
 
 std::vector<ModelFamily> model_families() {
   return {
-      // Images
+      image_family(),
       // Text
       text_family(),
   };
