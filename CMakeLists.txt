@@ -18,6 +18,8 @@ foreach(folder core layers optim prune models data app)
   add_subdirectory(${folder})
 endforeach()
 
+add_subdirectory(bench EXCLUDE_FROM_ALL)
+
 if(SHFLBW_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -3,7 +3,6 @@
 // Which weights a PruneConfig prunes, and how far.
 
 #include <string>
-#include <string_view>
 #include <vector>
 
 #include <shflbw/prune/search.h>
@@ -20,6 +19,9 @@ struct PrunableLayer {
   /// If false, only a rule that matches no layer of the other kind reaches it: "fc" prunes a
   /// classifier, "*" does not.
   bool pruned_by_default = true;
+
+  /// Whether glob_matches its name or an alias.
+  bool matches(const std::string& glob) const;
 };
 
 struct PlannedLayer : PrunableLayer {
@@ -45,5 +47,7 @@ PrunePlan make_plan(const Module& model, const PruneConfig& config);
 /// Whether `glob` matches `name` or a module that holds it: "layer1", "layer1.*" and "*.conv1" all
 /// match "layer1.0.conv1.weight". A name always matches itself, whatever characters it has.
 bool glob_matches(const std::string& glob, const std::string& name);
+/// Throws an InputError that lists near names unless `glob` matches one of the layers.
+void check_matches(const std::string& glob, const std::vector<PrunableLayer>& layers);
 
 }  // namespace shflbw
