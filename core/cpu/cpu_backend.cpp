@@ -1,13 +1,27 @@
 #include <cstdlib>
 #include <cstring>
 
+#include <sys/mman.h>
+
 #include <shflbw/core/block_cache.h>
 #include <shflbw/core/cpu/cpu_backend.h>
 
 namespace shflbw::cpu {
 namespace {
 
-constexpr size_t kCacheLine = 64;
+// Large blocks ask for huge pages: streaming weights and activations through 4 KiB pages is bound
+// by address translation, most of all in a virtual machine.
+void* acquire_block(int64_t bytes) {
+  constexpr size_t kCacheLine = 64;
+  constexpr int64_t kHugePage = 2 << 20;
+  if (bytes < kHugePage) return std::aligned_alloc(kCacheLine, bytes);
+  void* memory = nullptr;
+  if (posix_memalign(&memory, kHugePage, bytes) != 0) return nullptr;
+#ifdef MADV_HUGEPAGE
+  madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
+  return memory;
+}
 
 class CpuBackend final : public Backend {
  public:
@@ -35,8 +49,7 @@ class CpuBackend final : public Backend {
   Tensor to_plain_layout(const Tensor& tensor) override { return cpu::to_plain_layout(tensor); }
 
  private:
-  BlockCache cache_{[](int64_t bytes) { return std::aligned_alloc(kCacheLine, bytes); },
-                    [](void* memory) { std::free(memory); }};
+  BlockCache cache_{acquire_block, [](void* memory) { std::free(memory); }};
 };
 
 }  // namespace
