@@ -10,6 +10,7 @@
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/cpu/onednn.h>
 #include <shflbw/core/sparse/product_shape.h>
+#include <shflbw/core/sparse/sparse_matrix.h>
 
 namespace shflbw::cpu {
 namespace {
@@ -168,7 +169,14 @@ class DenseKernel final : public PackedKernel {
 }  // namespace
 
 std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) {
-  return std::make_unique<DenseKernel>(weight, spec);
+  if (spec.storage == DType::kF32) return std::make_unique<DenseKernel>(weight, spec);
+  // oneDNN has no f16 weights with f32 sums, so our own kernels run with every column kept.
+  constexpr int64_t kVector = 32;
+  const int64_t rows = weight.dim(0);
+  Mask mask{Pattern::kVector, rows, as_matrix(weight).dim(1), kVector,
+            natural_row_order(rows, kVector)};
+  mask.keep.assign(mask.groups() * mask.columns, 1);
+  return pack_sparse(SparseMatrix::pack(weight, mask), spec);
 }
 
 }  // namespace shflbw::cpu

@@ -1,0 +1,62 @@
+#include <shflbw/core/check.h>
+#include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/sparse/cpu/panels.h>
+#include <shflbw/core/sparse/cpu/threads.h>
+
+namespace shflbw::cpu {
+namespace {
+
+/// Calls `convert(offset, tokens)` for each panel. The offset is the same in both layouts.
+template <class Convert>
+void convert_panels(const Tensor& tensor, const Simd& simd, const Convert& convert) {
+  const PanelGrid grid(tensor.rows(), simd);
+  const int64_t panel_size = grid.width * tensor.dim(-1);
+  const int parts = threads_for(tensor.size() / 2);
+  run_parts(parts, [&](int part) {
+    const Span panels = Span{0, grid.panels()}.part(part, parts);
+    for (int64_t panel = panels.begin; panel < panels.end; ++panel) {
+      convert(panel * panel_size, grid.tokens_in(panel));
+    }
+  });
+}
+
+}  // namespace
+
+Tensor empty_panels(const Shape& shape, const Simd& simd) {
+  const int64_t channels = shape.back();
+  const int64_t tokens = round_up(element_count(shape) / channels, simd.panel_width());
+  return Tensor::in_layout(shape, Device::kCpu, simd.panel_width(),
+                           tokens * channels * size_of(DType::kF32));
+}
+
+Tensor as_panels(const Tensor& tensor, const Simd& simd) {
+  if (tensor.layout() == simd.panel_width()) return tensor;
+  const Tensor plain = tensor.plain();
+  Tensor panels = empty_panels(tensor.shape(), simd);
+  const float* source = plain.data();
+  const int64_t channels = tensor.dim(-1);
+  convert_panels(tensor, simd, [&](int64_t offset, int tokens) {
+    simd.to_panel(source + offset, channels, tokens, channels, floats_of(panels) + offset);
+  });
+  return panels;
+}
+
+Tensor panels_to_plain(const Tensor& panels, const Simd& simd, Finish finish) {
+  Tensor plain = Tensor::empty(panels.shape());
+  const int64_t channels = panels.dim(-1);
+  convert_panels(panels, simd, [&](int64_t offset, int tokens) {
+    simd.from_panel(floats_of(panels) + offset, tokens, channels, floats_of(plain) + offset,
+                    finish.at(offset));
+  });
+  return plain;
+}
+
+Tensor to_plain_layout(const Tensor& tensor) {
+  for (const Isa isa : supported_isas()) {
+    const Simd& simd = simd_for(isa);
+    if (simd.panel_width() == tensor.layout()) return panels_to_plain(tensor, simd, {});
+  }
+  throw std::invalid_argument(fmt::format("no CPU kernel writes layout {}", tensor.layout()));
+}
+
+}  // namespace shflbw::cpu

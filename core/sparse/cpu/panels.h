@@ -1,0 +1,48 @@
+#pragma once
+
+// The layout that sparse kernels hand to each other. Tokens (or the pixels of all images, in order)
+// are cut into panels, and a panel is [channels][width]. A tensor's layout number is that width.
+// SIMD vectors past the last token are never written or read.
+
+#include <algorithm>
+
+#include <shflbw/core/sparse/cpu/simd.h>
+
+namespace shflbw::cpu {
+
+/// How a number of tokens falls into panels.
+struct PanelGrid {
+  PanelGrid(int64_t token_count, const Simd& simd)
+      : tokens(token_count), lanes(simd.lanes), width(simd.panel_width()) {}
+
+  int64_t panels() const { return ceil_div(tokens, width); }
+  int tokens_in(int64_t panel) const {
+    return static_cast<int>(std::min<int64_t>(width, tokens - panel * width));
+  }
+  int vectors_in(int64_t panel) const {
+    const int count = tokens_in(panel);
+    return count > 2 * lanes ? 3 : count > lanes ? 2 : 1;
+  }
+  /// Where a SIMD vector of tokens lies in channel 0.
+  int64_t vector_offset(int64_t vector, int64_t channels) const {
+    return vector / kPanelVectors * channels * width + vector % kPanelVectors * lanes;
+  }
+
+  int64_t tokens;
+  int lanes;
+  int width;
+};
+
+Tensor empty_panels(const Shape& shape, const Simd& simd);
+
+/// The tensor itself if it is in this layout already.
+Tensor as_panels(const Tensor& tensor, const Simd& simd);
+
+/// `finish` is in the plain layout.
+Tensor panels_to_plain(const Tensor& panels, const Simd& simd, Finish finish);
+
+inline float* floats_of(const Tensor& tensor) {
+  return static_cast<float*>(tensor.raw());
+}
+
+}  // namespace shflbw::cpu

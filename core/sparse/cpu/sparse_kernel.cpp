@@ -1,0 +1,49 @@
+#include <optional>
+
+#include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/sparse/cpu/products.h>
+
+namespace shflbw::cpu {
+namespace {
+
+constexpr int64_t kFewTokens = 24;
+
+class SparseKernel final : public PackedKernel {
+ public:
+  SparseKernel(const SparseMatrix& weight, const PackSpec& spec)
+      : isa_(active_isa()), simd_(simd_for(isa_)), weight_(weight, spec, simd_) {}
+
+  Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
+    const Shape shape = weight_.shape().output_shape(input, epilogue);
+    if (element_count(shape) == 0) return Tensor::empty(shape);
+    const Product product{simd_, weight_, input, epilogue, shape};
+    if (!is_pointwise(weight_.shape())) return multiply_panels(product, &plan_for(input.shape()));
+    return has_few_tokens(input) ? multiply_few_tokens(product) : multiply_panels(product, nullptr);
+  }
+
+  std::string description() const override { return "sparse " + std::string(to_string(isa_)); }
+
+ private:
+  bool has_few_tokens(const Tensor& input) const {
+    return input.layout() == Tensor::kPlainLayout && input.rows() <= kFewTokens;
+  }
+
+  const WindowPlan& plan_for(const Shape& images) {
+    if (!plan_ || !plan_->covers(images))
+      plan_.emplace(images, *weight_.shape().convolution, simd_);
+    return *plan_;
+  }
+
+  Isa isa_;
+  const Simd& simd_;
+  StripMatrix weight_;
+  std::optional<WindowPlan> plan_;
+};
+
+}  // namespace
+
+std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight, const PackSpec& spec) {
+  return std::make_unique<SparseKernel>(weight, spec);
+}
+
+}  // namespace shflbw::cpu

@@ -1,0 +1,155 @@
+#include <algorithm>
+#include <numeric>
+#include <tuple>
+
+#include <shflbw/core/sparse/cpu/strip_matrix.h>
+
+namespace shflbw::cpu {
+namespace {
+
+/// The widest strip that pads a group no more than the narrowest does.
+int choose_strip_rows(int64_t vector, int lanes) {
+  constexpr int kNarrowest = 8;
+  int rows = 2 * lanes;
+  while (round_up(vector, kNarrowest) % rows != 0) rows /= 2;
+  return rows;
+}
+
+/// The columns that need a slot, ascending.
+std::vector<int32_t> staged_columns(const SparseMatrix& weight, bool pointwise) {
+  std::vector<uint8_t> is_staged(weight.columns, pointwise ? 1 : 0);
+  for (const int32_t column : weight.column_ids) is_staged[column] = 1;
+  std::vector<int32_t> columns;
+  for (int32_t column = 0; column < weight.columns; ++column) {
+    if (is_staged[column] != 0) columns.push_back(column);
+  }
+  return columns;
+}
+
+}  // namespace
+
+bool is_pointwise(const ProductShape& shape) {
+  return shape.convolution.value_or(ConvGeometry{}) == ConvGeometry{};
+}
+
+StripMatrix::StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const Simd& simd)
+    : shape_(weight.rows, weight.columns, spec),
+      strip_rows_(choose_strip_rows(weight.vector, simd.lanes)),
+      strips_per_group_(ceil_div(weight.vector, strip_rows_)),
+      value_bytes_(size_of(spec.storage)) {
+  order_rows(weight, spec.bias);
+  order_values(weight, spec.storage, simd.panel_width());
+}
+
+void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
+  positions_.resize(round_up(weight.rows, kMostLanes));
+  for (int64_t at = 0; at < weight.rows; ++at) {
+    if (at % weight.vector == 0) rows_.resize(round_up(std::ssize(rows_), strip_rows_), -1);
+    positions_[weight.row_order[at]] = static_cast<int32_t>(rows_.size());
+    rows_.push_back(weight.row_order[at]);
+  }
+  rows_.resize(round_up(std::ssize(rows_), strip_rows_), -1);
+  strip_count_ = std::ssize(rows_) / strip_rows_;
+  const float* values = bias.data();
+  for (const int32_t row : rows_) bias_.push_back(values != nullptr && row >= 0 ? values[row] : 0);
+}
+
+/// Fills blocks_ and returns the entries of all groups, each group's ordered by block and slot.
+std::vector<StripMatrix::Entry> StripMatrix::assign_slots(const SparseMatrix& weight) {
+  std::vector<int32_t> columns = staged_columns(weight, is_pointwise(shape_));
+  const int64_t total = std::ssize(columns);
+  const int64_t taps = shape_.taps();
+  blocks_.resize(std::max<int64_t>(1, ceil_div(total, kBlockColumns)));
+  const int64_t block_size = round_up(ceil_div(total, std::ssize(blocks_)), kMostLanes);
+
+  std::vector<Entry> by_column(weight.columns);
+  for (int32_t index = 0; index < std::ssize(blocks_); ++index) {
+    const auto begin = columns.begin() + std::min(total, index * block_size);
+    const auto end = columns.begin() + std::min(total, (index + 1) * block_size);
+    std::stable_sort(begin, end, [&](int32_t a, int32_t b) { return a % taps < b % taps; });
+    ColumnBlock& block = blocks_[index];
+    block.tap_starts.resize(taps + 1);
+    for (auto column = begin; column != end; ++column) {
+      by_column[*column] = {index, static_cast<int32_t>(block.slots())};
+      block.channels.push_back(static_cast<int32_t>(*column / taps));
+      ++block.tap_starts[*column % taps + 1];
+    }
+    std::partial_sum(block.tap_starts.begin(), block.tap_starts.end(), block.tap_starts.begin());
+  }
+
+  std::vector<Entry> entries;
+  for (const int32_t column : weight.column_ids) {
+    entries.push_back({by_column[column].block, by_column[column].slot, std::ssize(entries)});
+  }
+  for (int64_t group = 0; group < weight.groups(); ++group) {
+    std::sort(entries.begin() + weight.offsets[group], entries.begin() + weight.offsets[group + 1],
+              [](const Entry& a, const Entry& b) {
+                return std::tie(a.block, a.slot) < std::tie(b.block, b.slot);
+              });
+  }
+  return entries;
+}
+
+void StripMatrix::order_values(const SparseMatrix& weight, DType storage, int panel_width) {
+  const std::vector<Entry> entries = assign_slots(weight);
+  // Starting and finishing a strip's sums takes about as long as this many columns.
+  constexpr int64_t kStripCost = 4;
+  std::vector<int64_t> next(strips());
+  costs_ = {0};
+  for (int64_t strip = 0; strip < strips(); ++strip) {
+    const int64_t group = strip / strips_per_group_;
+    next[strip] = weight.offsets[group];
+    costs_.push_back(costs_.back() + kStripCost + weight.offsets[group + 1] - next[strip]);
+  }
+
+  // Loads and prefetches may run this far past the last value.
+  constexpr int64_t kSlack = 2048;
+  const Tensor values =
+      Tensor::zeros({(costs_.back() - kStripCost * strips()) * strip_rows_ + kSlack});
+  float* target = values.data();
+  starts_ = {0};
+  for (int64_t block = 0; block < std::ssize(blocks_); ++block) {
+    for (int64_t strip = 0; strip < strips(); ++strip) {
+      const int64_t end = weight.offsets[strip / strips_per_group_ + 1];
+      const int64_t first_lane = strip % strips_per_group_ * strip_rows_;
+      const int64_t lanes = std::min<int64_t>(strip_rows_, weight.vector - first_lane);
+      for (int64_t& at = next[strip]; at < end && entries[at].block == block; ++at) {
+        slots_.push_back(static_cast<uint16_t>(entries[at].slot));
+        panel_offsets_.push_back(
+            static_cast<uint32_t>(sizeof(float) * panel_width * entries[at].slot));
+        std::copy_n(&weight.values[entries[at].vector * weight.vector + first_lane], lanes, target);
+        target += strip_rows_;
+      }
+      starts_.push_back(std::ssize(slots_));
+    }
+  }
+  values_ = values.cast(storage);
+}
+
+Run StripMatrix::run(int64_t block, int64_t strip) const {
+  const int64_t* start = &starts_[block * strip_count_ + strip];
+  return {static_cast<int>(start[1] - start[0]),
+          strip_rows_,
+          slots_.data() + *start,
+          panel_offsets_.data() + *start,
+          static_cast<const char*>(values_.raw()) + *start * bytes_per_column(),
+          values_.dtype(),
+          block == 0 ? &bias_[strip * strip_rows_] : nullptr};
+}
+
+int64_t StripMatrix::columns_in(int64_t block, Span strips) const {
+  const int64_t first = block * strip_count_;
+  return starts_[first + strips.end] - starts_[first + strips.begin];
+}
+
+Span StripMatrix::balanced_part(int64_t index, int64_t parts) const {
+  const auto boundary = [&](int64_t part) {
+    const int64_t cost = costs_.back() * part / parts;
+    const auto above = std::ranges::lower_bound(costs_, cost);
+    const bool is_below_nearer = above != costs_.begin() && cost - above[-1] < *above - cost;
+    return above - costs_.begin() - (is_below_nearer ? 1 : 0);
+  };
+  return {boundary(index), boundary(index + 1)};
+}
+
+}  // namespace shflbw::cpu

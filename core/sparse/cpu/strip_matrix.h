@@ -1,0 +1,82 @@
+#pragma once
+
+#include <vector>
+
+#include <shflbw/core/sparse/cpu/simd.h>
+#include <shflbw/core/sparse/cpu/threads.h>
+#include <shflbw/core/sparse/product_shape.h>
+#include <shflbw/core/sparse/sparse_matrix.h>
+
+namespace shflbw::cpu {
+
+/// A part of the input that is staged at once. Its rows, the slots, run over the taps of the
+/// window and then over channels.
+struct ColumnBlock {
+  /// [slots]: the input channel of each.
+  std::vector<int32_t> channels;
+  /// [taps + 1]: where each tap's slots start.
+  std::vector<int32_t> tap_starts;
+
+  int64_t slots() const { return std::ssize(channels); }
+};
+
+/// Whether each output token reads one input token, as in a linear layer or a plain 1x1 filter.
+bool is_pointwise(const ProductShape& shape);
+
+/// A sparse weight in the order that the kernels read it. Groups are cut into strips of at most two
+/// SIMD vectors of rows, columns into blocks, and the values lie block by block, strip by strip.
+class StripMatrix {
+ public:
+  StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const Simd& simd);
+
+  const ProductShape& shape() const { return shape_; }
+  /// A pointwise weight has a slot for every channel; a window stages only what some group keeps.
+  const std::vector<ColumnBlock>& blocks() const { return blocks_; }
+  int strip_rows() const { return strip_rows_; }
+  int64_t strips() const { return strip_count_; }
+
+  Run run(int64_t block, int64_t strip) const;
+  /// The original row of each of a strip's rows; -1 pads the end.
+  const int32_t* rows_of(int64_t strip) const { return &rows_[strip * strip_rows_]; }
+  /// The inverse: each original row's place among all strips. Padded to whole SIMD vectors.
+  const int32_t* positions() const { return positions_.data(); }
+
+  /// Kept columns, summed over strips.
+  int64_t columns_in(int64_t block, Span strips) const;
+  int64_t columns() const { return starts_.back(); }
+  int64_t bytes_per_column() const { return strip_rows_ * value_bytes_; }
+
+  /// One of `parts` spans of strips that take about equally long.
+  Span balanced_part(int64_t index, int64_t parts) const;
+
+ private:
+  /// A kept column's place in the staged input, and the index of its vector in the SparseMatrix.
+  struct Entry {
+    int32_t block;
+    int32_t slot;
+    int64_t vector;
+  };
+
+  std::vector<Entry> assign_slots(const SparseMatrix& weight);
+  void order_rows(const SparseMatrix& weight, const Tensor& bias);
+  void order_values(const SparseMatrix& weight, DType storage, int panel_width);
+
+  ProductShape shape_;
+  int strip_rows_;
+  int64_t strips_per_group_;
+  int64_t value_bytes_;
+  int64_t strip_count_ = 0;
+  std::vector<ColumnBlock> blocks_;
+  std::vector<int32_t> rows_;
+  std::vector<int32_t> positions_;
+  std::vector<float> bias_;
+  /// [blocks * strips + 1]: where each run starts in the three arrays below.
+  std::vector<int64_t> starts_;
+  std::vector<uint16_t> slots_;
+  std::vector<uint32_t> panel_offsets_;
+  Tensor values_;
+  /// [strips + 1]: the running sum of each strip's cost.
+  std::vector<int64_t> costs_;
+};
+
+}  // namespace shflbw::cpu

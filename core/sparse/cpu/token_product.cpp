@@ -1,0 +1,50 @@
+#include <shflbw/core/sparse/cpu/products.h>
+
+namespace shflbw::cpu {
+
+Tensor multiply_few_tokens(const Product& product) {
+  const Simd& simd = product.simd;
+  const StripMatrix& weight = product.weight;
+  const Tensor input = product.input.plain();
+  const Tensor residual = product.epilogue.residual.plain();
+  const float* source = input.data();
+  const auto tokens = static_cast<int>(input.rows());
+  const int64_t rows = weight.shape().rows;
+
+  // Up to about four tokens, a column takes as long as its weights take to arrive.
+  const int parts = threads_for(weight.columns() * std::max(tokens, 4));
+  const int64_t stride = weight.strips() * weight.strip_rows() + kMostLanes;
+  const int64_t staged_size = int64_t{tokens} * kTokenStride;
+  const std::vector<Tensor>& scratch = scratch_for(parts, staged_size + tokens * stride);
+  float* sums = floats_of(scratch[0]) + staged_size;  // [tokens][stride], in the order of strips.
+
+  run_parts(parts, [&](int part) {
+    float* staged = floats_of(scratch[part]);
+    const Span strips = weight.balanced_part(part, parts);
+    for (int64_t block = 0; block < std::ssize(weight.blocks()); ++block) {
+      const std::vector<int32_t>& channels = weight.blocks()[block].channels;
+      for (int64_t token = 0; token < tokens; ++token) {
+        std::copy_n(source + token * weight.shape().columns + channels[0], channels.size(),
+                    staged + token * kTokenStride);
+      }
+      for (int64_t strip = strips.begin; strip < strips.end; ++strip) {
+        simd.multiply_tokens(weight.run(block, strip), staged, tokens,
+                             sums + strip * weight.strip_rows(), stride);
+      }
+    }
+  });
+
+  Tensor output = Tensor::empty(product.output_shape);
+  const Finish finish{residual.data(), product.epilogue.activation};
+  const int writers = std::min(tokens, threads_for(output.size()));
+  run_parts(writers, [&](int part) {
+    const Span mine = Span{0, tokens}.part(part, writers);
+    for (int64_t token = mine.begin; token < mine.end; ++token) {
+      simd.unshuffle(sums + token * stride, weight.positions(), rows,
+                     floats_of(output) + token * rows, finish.at(token * rows));
+    }
+  });
+  return output;
+}
+
+}  // namespace shflbw::cpu

@@ -1,0 +1,70 @@
+// What all inner loops share. Like the other *-inl.h files, this is a part of simd.cpp that is
+// compiled once for each instruction set, so it has no include guard.
+
+namespace shflbw::cpu::HWY_NAMESPACE {
+
+namespace hn = hwy::HWY_NAMESPACE;
+
+using Floats = hn::ScalableTag<float>;
+using Ints = hn::RebindToSigned<Floats>;
+using Vector = hn::Vec<Floats>;
+
+constexpr Floats kFloats;
+constexpr Ints kInts;
+constexpr int kLanes = hn::MaxLanes(kFloats);
+constexpr int kPanelWidth = kPanelVectors * kLanes;
+/// Three quarters of the registers hold sums.
+constexpr int kSumRegisters = kLanes == 16 ? 24 : 12;
+
+/// Before a loop over an array of vectors, which then stays in registers.
+#define SHFLBW_UNROLLED _Pragma("GCC unroll 16")
+
+template <class Tag>
+HWY_INLINE hn::Vec<Tag> load_weights(Tag tag, const float* values) {
+  return hn::LoadU(tag, values);
+}
+
+template <class Tag>
+HWY_INLINE hn::Vec<Tag> load_weights(Tag tag, const hwy::float16_t* values) {
+  return hn::PromoteTo(tag, hn::LoadU(hn::Rebind<hwy::float16_t, Tag>(), values));
+}
+
+/// Adds the residual and applies ReLU while the sums are in a register. NaN stays NaN.
+HWY_INLINE Vector finish_vector(Vector sums, const Finish& finish, int64_t offset) {
+  if (finish.residual != nullptr)
+    sums = hn::Add(sums, hn::LoadU(kFloats, finish.residual + offset));
+  if (finish.activation != Activation::kRelu) return sums;
+  return hn::IfThenZeroElse(hn::Lt(sums, hn::Zero(kFloats)), sums);
+}
+
+/// The same for the first `count` lanes, stored at `offset`.
+HWY_INLINE void finish_and_store(Vector sums, int64_t count, const Finish& finish, float* output,
+                                 int64_t offset) {
+  if (HWY_LIKELY(count >= kLanes)) {
+    hn::StoreU(finish_vector(sums, finish, offset), kFloats, output + offset);
+    return;
+  }
+  HWY_ALIGN float lanes[kLanes] = {};
+  if (finish.residual != nullptr) std::copy_n(finish.residual + offset, count, lanes);
+  hn::Store(finish_vector(sums, {finish.residual ? lanes : nullptr, finish.activation}, 0), kFloats,
+            lanes);
+  std::copy_n(lanes, count, output + offset);
+}
+
+template <Activation kKind>
+HWY_INLINE void activate_all(float* values, int64_t count) {
+#pragma omp simd simdlen(kLanes)
+  for (int64_t i = 0; i < count; ++i) values[i] = math::activate<kKind>(values[i]);
+}
+
+constexpr bool is_smooth(Activation activation) {
+  return activation == Activation::kGelu || activation == Activation::kSwish;
+}
+
+/// GELU and swish need too many registers for a tile, so they follow while its output is in L1.
+HWY_NOINLINE void finish_smooth(float* values, int64_t count, Activation activation) {
+  if (activation == Activation::kGelu) activate_all<Activation::kGelu>(values, count);
+  if (activation == Activation::kSwish) activate_all<Activation::kSwish>(values, count);
+}
+
+}  // namespace shflbw::cpu::HWY_NAMESPACE
