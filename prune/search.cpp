@@ -15,12 +15,14 @@ using prune::GroupingProblem;
 /// Bounds the rows x groups table of a search. Taller matrices are grouped a slab at a time.
 constexpr double kMostAffinities = 1 << 26;
 
-Mask mask_without_columns(const Tensor& scores, Pattern pattern, int64_t vector) {
-  return {pattern, scores.dim(0), scores.dim(1), vector, natural_row_order(scores.dim(0), vector)};
+Mask mask_without_columns(const Tensor& scores, const MaskSpec& spec) {
+  const int64_t vector = spec.group_rows();
+  return {spec.pattern, scores.dim(0), scores.dim(1), vector,
+          natural_row_order(scores.dim(0), vector)};
 }
 
 Mask entry_mask(const Tensor& ranks, const MaskSpec& spec) {
-  Mask mask = mask_without_columns(ranks, spec.pattern, 1);
+  Mask mask = mask_without_columns(ranks, spec);
   mask.keep =
       prune::keep_best(std::span(ranks.data(), ranks.size()),
                        prune::kept_budget(ranks.size(), spec.sparsity), [](int64_t) { return 1; });
@@ -49,7 +51,7 @@ Tensor two_of_four_ranks(const Tensor& scores) {
 /// Keeps the best tiles, `width` columns wide, of the groups of `order` under one threshold. Tiles
 /// compete by their mean score, which is fair to the smaller ones at the edges.
 Mask tile_mask(const Tensor& scores, const MaskSpec& spec, const RowOrder& order, int64_t width) {
-  Mask mask = mask_without_columns(scores, spec.pattern, spec.vector);
+  Mask mask = mask_without_columns(scores, spec);
   std::ranges::copy(order, mask.row_order.begin());
   const int64_t across = ceil_div(mask.columns, width);
   const auto tile_of = [&](int64_t i) {

@@ -13,6 +13,9 @@ struct MaskSpec {
   double sparsity = 0;
   Search search = Search::kRefined;
   uint64_t seed = 0;
+
+  /// The `vector` of the resulting Mask.
+  int64_t group_rows() const { return has_sparse_kernel(pattern) ? vector : 1; }
 };
 
 /// |weight| as f32 [M, K] on the host, from a floating weight of rank 2 or more on any device.

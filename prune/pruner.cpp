@@ -1,0 +1,249 @@
+#include <algorithm>
+#include <cmath>
+
+#include <shflbw/core/check.h>
+#include <shflbw/prune/allocation.h>
+#include <shflbw/prune/calibration.h>
+#include <shflbw/prune/parallel.h>
+#include <shflbw/prune/pruner.h>
+#include <shflbw/prune/saved_state.h>
+#include <shflbw/prune/search/selection.h>
+
+namespace shflbw::prune {
+namespace {
+
+constexpr const char* kRememberedPrefix = "last_mask.";
+/// A refit that needs more memory than this goes over the calibration batches several times.
+constexpr int64_t kMostGramBytes = int64_t{1} << 29;
+
+int64_t gram_bytes(const PlannedLayer& layer) {
+  const int64_t columns = element_count(layer.shape) / layer.shape.front();
+  return columns * columns * size_of(DType::kF32);
+}
+
+std::vector<Weight*> weights_of(const Targets& layers) {
+  std::vector<Weight*> weights(layers.size());
+  std::ranges::transform(layers, weights.begin(), &Target::weight);
+  return weights;
+}
+
+double counted_sparsity(const Targets& layers) {
+  int64_t total = 0;
+  int64_t pruned = 0;
+  for (const Target* layer : layers) {
+    const int64_t size = layer->weight->value().size();
+    total += size;
+    if (const Mask* mask = layer->weight->mask()) pruned += size - mask->kept_count();
+  }
+  return total == 0 ? 0 : static_cast<double>(pruned) / static_cast<double>(total);
+}
+
+double asked_sparsity(const Targets& layers) {
+  double total = 0;
+  double pruned = 0;
+  for (const Target* layer : layers) {
+    const auto size = static_cast<double>(element_count(layer->shape));
+    total += size;
+    pruned += size * layer->spec.sparsity;
+  }
+  return total == 0 ? 0 : pruned / total;
+}
+
+Tensor scores_of(const Target& layer, const Tensor& value, const Tensor& sensitivity) {
+  Tensor scores = magnitude_scores(value);
+  const std::span entries(scores.data(), scores.size());
+  if (sensitivity.defined()) {
+    std::transform(entries.begin(), entries.end(), sensitivity.data(), entries.begin(),
+                   std::multiplies<>());
+  }
+  if (!std::ranges::all_of(entries, [](float score) { return std::isfinite(score); })) {
+    fail_input("cannot prune '{}': its values or gradients hold NaN or infinity", layer.name);
+  }
+  return scores;
+}
+
+/// The entries that `min_density` guarantees, in whole vectors or blocks, but no more than the
+/// layer would keep under uniform sparsity.
+int64_t floor_of(int64_t size, const MaskSpec& spec, double min_density) {
+  const int64_t unit = spec.group_rows() * (spec.pattern == Pattern::kBlock ? spec.vector : 1);
+  const auto wanted = static_cast<int64_t>(std::ceil(min_density * static_cast<double>(size)));
+  return std::max<int64_t>(1, std::min(round_up(wanted, unit), kept_budget(size, spec.sparsity)));
+}
+
+}  // namespace
+
+void Target::impose(Mask mask) {
+  weight->set_mask(std::move(mask));
+  remembered.reset();
+}
+
+void Target::release() {
+  const Mask* mask = weight->mask();
+  if (mask == nullptr) return;
+  // A mask from an earlier stage may be of another kind, which no search could start from.
+  if (mask->pattern == spec.pattern && mask->vector == spec.group_rows()) remembered = *mask;
+  weight->clear_mask();
+}
+
+Pruner::Pruner(PruneConfig config, ScheduleContext context)
+    : config_(std::move(config)),
+      context_(std::move(context)),
+      plan_(make_plan(context_.model, config_)) {
+  require(context_.calibration_loss || (config_.score == Score::kMagnitude && !config_.refit),
+          "gradient scores and the refit need calibration batches");
+  const std::vector<Named<Weight>> weights = context_.model.weights();
+  for (size_t i = 0; i < plan_.size(); ++i) {
+    if (plan_[i].is_pruned()) owned_targets_.push_back({plan_[i], weights[i].item});
+  }
+  for (Target& target : owned_targets_) targets_.push_back(&target);
+}
+
+void Pruner::note(const std::string& message) const {
+  if (context_.note) context_.note(message);
+}
+
+void Pruner::begin() {
+  const std::vector<Named<Weight>> weights = context_.model.weights();
+  for (size_t i = 0; i < plan_.size(); ++i) {
+    if (!plan_[i].is_pruned()) weights[i].item->clear_mask();
+  }
+  const auto baseline = std::ranges::find_if(
+      targets_, [](const Target* target) { return !has_sparse_kernel(target->spec.pattern); });
+  if (baseline != targets_.end()) {
+    note(fmt::format("{} is an accuracy baseline: it runs masked on the dense kernels, no faster",
+                     to_string((*baseline)->spec.pattern)));
+  }
+}
+
+void Pruner::check_outcome() const {
+  if (targets_.empty() || sparsity() > 0) return;
+  fail_input("nothing was pruned: no layer is larger than one vector or block; lower the vector");
+}
+
+double Pruner::sparsity() const {
+  return counted_sparsity(targets_);
+}
+
+double Pruner::planned_sparsity() const {
+  return asked_sparsity(targets_);
+}
+
+std::vector<Tensor> Pruner::sensitivities(const Targets& layers) const {
+  if (config_.score == Score::kMagnitude || layers.empty()) {
+    return std::vector<Tensor>(layers.size());
+  }
+  return gradient_sizes(context_, config_.calibration_batches, weights_of(layers));
+}
+
+std::vector<MaskSpec> Pruner::specs_for(const Targets& layers, const std::vector<Tensor>& scores,
+                                        double share) const {
+  std::vector<MaskSpec> specs;
+  std::vector<PooledLayer> pool;
+  int64_t pooled_size = 0;
+  for (size_t i = 0; i < layers.size(); ++i) {
+    specs.push_back(layers[i]->spec);
+    specs[i].sparsity *= share;
+    if (!layers[i]->shares_threshold) continue;
+    pool.push_back({scores[i], floor_of(scores[i].size(), specs[i], config_.min_density)});
+    pooled_size += scores[i].size();
+  }
+
+  const std::vector<LayerShare> shares =
+      share_by_threshold(pool, kept_budget(pooled_size, config_.sparsity * share));
+  auto granted = shares.begin();
+  for (size_t i = 0; i < layers.size(); ++i) {
+    if (!layers[i]->shares_threshold) continue;
+    const auto [kept, held_by_floor] = *granted++;
+    const int64_t size = scores[i].size();
+    specs[i].sparsity = static_cast<double>(size - kept) / static_cast<double>(size);
+    if (held_by_floor) {
+      note(fmt::format(
+          "the global threshold would prune more of '{}'; min_density holds it at {:.1f}% sparsity",
+          layers[i]->name, 100 * specs[i].sparsity));
+    }
+  }
+  return specs;
+}
+
+std::vector<Mask> Pruner::search(const Targets& layers, const std::vector<Tensor>& values,
+                                 const std::vector<Tensor>& sensitivities, double share) const {
+  std::vector<Tensor> scores(layers.size());
+  for (size_t i = 0; i < layers.size(); ++i) {
+    scores[i] = scores_of(*layers[i], values[i], sensitivities[i]);
+  }
+  const std::vector<MaskSpec> specs = specs_for(layers, scores, share);
+  std::vector<Mask> masks(layers.size());
+  run_jobs(std::ssize(layers), [&](int64_t i) {
+    const std::optional<Mask>& remembered = layers[i]->remembered;
+    masks[i] =
+        search_mask(scores[i], specs[i], remembered ? &*remembered : layers[i]->weight->mask());
+  });
+  return masks;
+}
+
+void Pruner::refit(const Targets& layers, const std::vector<Mask>& masks) const {
+  // No weight changes until all inputs are seen, so the number of passes has no effect.
+  std::vector<Tensor> fitted;
+  const std::vector<Weight*> weights = weights_of(layers);
+  for (size_t first = 0, end = 0; first < layers.size(); first = end) {
+    int64_t bytes = gram_bytes(*layers[end++]);
+    while (end < layers.size() && (bytes += gram_bytes(*layers[end])) <= kMostGramBytes) ++end;
+    const std::vector<InputGram> grams = input_grams(
+        context_, config_.calibration_batches, std::span(weights).subspan(first, end - first));
+    for (size_t i = first; i < end; ++i) {
+      const Tensor value = weights[i]->value().to(Device::kCpu);
+      // A tied weight is also read as an embedding table, which the fit would disturb.
+      fitted.push_back(
+          layers[i]->aliases.empty()
+              ? refit_weight(value, masks[i], grams[i - first].matrix(), config_.refit_damping)
+              : value.clone());
+    }
+  }
+  for (size_t i = 0; i < layers.size(); ++i) weights[i]->value().copy_from(fitted[i]);
+}
+
+void Pruner::cut(const Targets& layers, const std::vector<Tensor>& sensitivities, double share) {
+  if (layers.empty()) return;
+  std::vector<Tensor> values;
+  for (const Target* layer : layers) values.push_back(layer->weight->value());
+  std::vector<Mask> masks = search(layers, values, sensitivities, share);
+  if (config_.refit) refit(layers, masks);
+  for (size_t i = 0; i < layers.size(); ++i) {
+    layers[i]->impose(std::move(masks[i]));
+    context_.optimizer.forget_pruned(layers[i]->name, layers[i]->weight->keep());
+  }
+  note(fmt::format("pruned {} layer{}: sparsity {:.2f}% asked, {:.2f}% counted", layers.size(),
+                   layers.size() == 1 ? "" : "s", 100 * share * asked_sparsity(layers),
+                   100 * counted_sparsity(layers)));
+}
+
+TensorMap Pruner::state() const {
+  TensorMap state;
+  for (const Target& target : owned_targets_) {
+    if (target.remembered) save_mask(state, kRememberedPrefix + target.name, *target.remembered);
+  }
+  return state;
+}
+
+void Pruner::load_state(const TensorMap& state) {
+  for (Target& target : owned_targets_) {
+    const std::string key = kRememberedPrefix + target.name;
+    target.remembered.reset();
+    if (has_mask(state, key)) target.remembered = read_mask(state, key, target);
+  }
+}
+
+int64_t cut_bytes(const PrunePlan& plan, const PruneConfig& config) {
+  int64_t weights = 0;
+  int64_t grams = 0;
+  for (const PlannedLayer& layer : plan) {
+    if (!layer.is_pruned()) continue;
+    weights += element_count(layer.shape) * size_of(DType::kF32);
+    grams += gram_bytes(layer);
+  }
+  // The scores or the refitted values, the sensitivities, and the masks at a byte an entry.
+  return weights + (config.score == Score::kGradient ? weights : 0) + weights / 4 +
+         (config.refit ? std::min(grams, kMostGramBytes) : 0);
+}
+
+}  // namespace shflbw::prune
