@@ -5,6 +5,8 @@
 namespace shflbw {
 
 // Training
+std::unique_ptr<Command> make_run_command();
+std::unique_ptr<Command> make_eval_command();
 // Images
 std::unique_ptr<Command> make_classify_command();
 // Text
@@ -16,6 +18,8 @@ std::unique_ptr<Command> make_score_command();
 std::vector<CommandEntry> all_commands() {
   return {
       // Training
+      {"run", "Trains, prunes, evaluates and exports as a config says", make_run_command},
+      {"eval", "Scores a model: top-1 on images, or BLEU on text", make_eval_command},
       // Images
       {"classify", "Name the likeliest classes of images", make_classify_command},
       // Text

@@ -1,0 +1,50 @@
+#include <shflbw/app/cli/command.h>
+#include <shflbw/app/tasks/model.h>
+
+namespace shflbw {
+namespace {
+
+class EvalCommand final : public Command {
+ public:
+  void declare(Options& options) override {
+    options.add("MODEL", model_, "A model file or a checkpoint").required();
+    options.add("--data", request_.data,
+                "Images: class folders, or a folder of IDX or CIFAR files");
+    options.add("--skip-unreadable", request_.skip_unreadable,
+                "Images: counts broken files and goes on");
+    options.add("--source", request_.source, "Text: the sentences to translate").value_name("FILE");
+    options.add("--reference", request_.references, "Text: one or more files of translations")
+        .value_name("FILE");
+    options.add("--beam", request_.beam, "Text: the beam size; by default the model's")
+        .range(1, 256);
+    options.add("--tokenize", request_.tokenize, "Text: BLEU's tokenizer")
+        .choices({"13a", "intl", "none"});
+    options.add("--lowercase", request_.lowercase, "Text: ignores letter case");
+    options.add("--batch-size", request_.batch_size, "Images or sentences at a time")
+        .range(1, 1 << 20);
+    options.add("--limit", request_.limit, "Scores only this many examples").range(1);
+    options.add_kernels();
+    options.add_compute();
+    options.examples =
+        "Examples:\n  shflbw eval model.safetensors --data imagenet/val\n"
+        "  shflbw eval model.safetensors --source test.en --reference test.de";
+  }
+
+  void run(const Console& console) override {
+    const std::unique_ptr<Model> model = load_model(model_, console.device, console.kernels);
+    const Scores scores = model->evaluate(request_, console.err);
+    console.print(scores.details, scores.text);
+  }
+
+ private:
+  std::filesystem::path model_;
+  EvalRequest request_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_eval_command() {
+  return std::make_unique<EvalCommand>();
+}
+
+}  // namespace shflbw

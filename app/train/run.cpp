@@ -1,0 +1,159 @@
+#include <ostream>
+
+#include <shflbw/app/cli/table.h>
+#include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/app/report/results.h>
+#include <shflbw/app/train/dry_run.h>
+#include <shflbw/app/train/process_state.h>
+#include <shflbw/app/train/run.h>
+#include <shflbw/app/train/trainer.h>
+#include <shflbw/core/check.h>
+#include <shflbw/core/io/file.h>
+#include <shflbw/core/random.h>
+#include <shflbw/layers/state.h>
+
+namespace shflbw {
+namespace {
+
+namespace fs = std::filesystem;
+
+/// What a run starts from: a checkpoint, `model.init`, or nothing.
+struct StartingPoint {
+  std::optional<WeightFile> weights;
+  std::string source;
+  RunState state;
+  bool is_checkpoint = false;
+};
+
+StartingPoint fresh_start(const RunConfig& config) {
+  StartingPoint start{.source = config.init.string()};
+  if (!config.init.empty()) {
+    start.weights = import_weights(config.init);
+    drop_training_state(*start.weights);
+    start.state.starts_sparse = !start.weights->masks.empty();
+  }
+  return start;
+}
+
+StartingPoint resumed_start(const RunConfig& config, const RunFolder& folder, std::ostream& log) {
+  const std::string name = folder.path().string();
+  const std::optional<fs::path> latest = folder.latest_checkpoint();
+  if (!latest) {
+    if (fs::exists(folder.model())) {
+      fail_input("{} holds a model but no checkpoint to resume from; choose another --out", name);
+    }
+    if (fs::exists(folder.config())) {
+      require_same_config(read_file(folder.config()), config.resolved_yaml, name);
+    }
+    log << name << " has no checkpoint, so the run starts from the beginning\n";
+    return fresh_start(config);
+  }
+  StartingPoint start{.source = latest->string(), .is_checkpoint = true};
+  try {
+    start.weights = read_weight_file(*latest);
+    start.state = run_state_of(*start.weights, start.source);
+  } catch (const InputError& error) {
+    fail_input("{}\nRemove that file to resume from the checkpoint before it.", error.what());
+  }
+  require_same_config(start.state.config_yaml, config.resolved_yaml, name);
+  log << "Resuming from " << start.source << '\n';
+  return start;
+}
+
+void check_resumed_state(const StartingPoint& start, const RunPlan& plan, const Task& task,
+                         std::ostream& log) {
+  const RunState& state = start.state;
+  if (state.batches_per_epoch != task.batches_per_epoch()) {
+    fail_input("cannot resume from {}: the data has changed, from {} batches an epoch to {}",
+               start.source, state.batches_per_epoch, task.batches_per_epoch());
+  }
+  const int64_t stages = std::ssize(plan.stages);
+  const int64_t steps =
+      state.stage >= 0 && state.stage < stages ? plan.stages[state.stage].steps : 0;
+  if (state.stage < 0 || state.stage > stages || state.step < 0 || state.step > steps) {
+    fail_input("{} is damaged: it stands at a step that this run does not have", start.source);
+  }
+  if (state.threads != thread_count()) {
+    log << fmt::format(
+        "warning: the run had {} threads and now has {}, so it may not end bit for "
+        "bit as an unbroken one\n",
+        state.threads, thread_count());
+  }
+}
+
+void announce_run(const Run& run) {
+  run.log << fmt::format("Model: {} parameters on {}, {} thread{}\nData: {}\n",
+                         format_count(run.model.network().learned_count()),
+                         to_string(run.model.network().device()), thread_count(),
+                         thread_count() == 1 ? "" : "s", run.task.description());
+  if (run.plan.pruned_names.empty() && !run.state.starts_sparse) {
+    run.log << "No stage prunes, so the model stays dense\n";
+  }
+}
+
+void finish_run(const Run& run, const Console& console) {
+  const WeightFile file = run.model_file();
+  if (!run.plan.pruned_names.empty() && counted_sparsity(run.model.network(), run.plan) == 0) {
+    throw std::runtime_error("the run was to prune, but no weight ended up pruned");
+  }
+  write_weight_file(run.folder.model(), file);
+  const RunResults results = evaluate_run(run);
+  const Json summary = summary_json(results);
+  write_file(run.folder.summary(), summary.pretty());
+  console.print(summary, closing_table(results));
+}
+
+}  // namespace
+
+void execute_run(const RunRequest& request, const Console& console) {
+  const RunConfig config = read_run_config(Config::load(request.config, request.overrides));
+  if (config.stages.empty()) {
+    fail_input("{}: 'stages' is required, such as [{{type: train, epochs: 10}}]",
+               request.config.string());
+  }
+  RunFolder folder(request.out);
+  const bool resumes = request.resume && !request.dry_run;
+  if (resumes && fs::exists(folder.path())) folder.lock();
+  if (!resumes && !request.dry_run) folder.require_no_run();
+  StartingPoint start = resumes ? resumed_start(config, folder, console.err) : fresh_start(config);
+
+  const FlushDenormals flush;
+  const TaskContext context{console.err, config.seed, console.device,
+                            start.weights ? &*start.weights : nullptr};
+  const std::unique_ptr<Model> model = config.task->make_model(context);
+  if (start.weights) {
+    load_state(model->network(), *start.weights, start.source);
+  } else {
+    model->network().initialize(derive_seed(config.seed, "weights"));
+  }
+  model->network().move_to(console.device);
+  const std::unique_ptr<Task> task = config.task->open(*model, context);
+  const RunPlan plan = plan_run(config, model->network(), *task, start.state.starts_sparse);
+  if (request.dry_run) {
+    const PlanDescription description = describe_plan(plan, *model, *task);
+    console.print(description.json, description.text);
+    return;
+  }
+  if (start.is_checkpoint) check_resumed_state(start, plan, *task, console.err);
+
+  folder.lock();
+  if (!resumes)
+    folder.require_no_run();  // Another run may have come and gone while the data loaded.
+  write_file(folder.config(), config.resolved_yaml);
+  Run run{config, plan,       folder, *model, *task, console.err, console.err_is_terminal,
+          {},     start.state};
+  run.state.config_yaml = config.resolved_yaml;
+  run.state.batches_per_epoch = task->batches_per_epoch();
+  run.state.threads = thread_count();
+  TensorMap stage_state;
+  if (start.weights) {
+    copy_origin(*start.weights, run.origin);
+    stage_state = stage_state_of(*start.weights);
+    start.weights->tensors.clear();
+  }
+  announce_run(run);
+  train_stages(run, std::move(stage_state));
+  finish_run(run, console);
+}
+
+}  // namespace shflbw

@@ -1,0 +1,115 @@
+#include <algorithm>
+#include <cmath>
+
+#include <shflbw/app/train/stage.h>
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/loss.h>
+#include <shflbw/core/random.h>
+
+namespace shflbw {
+
+bool StepResult::is_finite() const {
+  return std::isfinite(loss.sum) && std::isfinite(gradient_norm);
+}
+
+Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
+             std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note)
+    : plan_(plan),
+      network_(network),
+      task_(task),
+      seed_(derive_seed(derive_seed(seed, "dropout"), plan.index)),
+      teacher_(std::move(teacher)),
+      weights_(network.weights()),
+      optimizer_(plan.config.update.optimizer, network.learned_variables()),
+      schedule_(std::make_unique<Schedule>(plan.steps)),
+      keeper_(plan.config.validation, network, ceil_div(plan.steps, plan.steps_per_epoch)) {
+  network.set_training(true);
+  if (plan.config.schedule) {
+    schedule_ =
+        make_schedule(*plan.config.schedule, plan.config.prune,
+                      {network, optimizer_, plan.steps,
+                       [this](int64_t index) { return calibration_loss(index); }, std::move(note)});
+  }
+}
+
+Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
+  const LossConfig& config = plan_.config.loss;
+  const Variable logits = batch.forward(network_);
+  Variable loss = cross_entropy(logits, batch.labels, static_cast<float>(config.label_smoothing));
+  if (!with_teacher) return loss;
+  const Tensor taught = [&] {
+    const NoGrad no_grad;
+    return batch.forward(teacher_->network()).value().plain();
+  }();
+  const auto share = static_cast<float>(config.distill);
+  const auto temperature = static_cast<float>(config.temperature);
+  return add(loss, distillation_loss(logits, taught, batch.labels, temperature), 1 - share, share);
+}
+
+Variable Stage::calibration_loss(int64_t index) {
+  const int64_t per_epoch = task_.batches_per_epoch();
+  const Batch batch =
+      task_.training_batch(plan_.first_epoch + index / per_epoch, index % per_epoch);
+  dropout_random() = Random(derive_seed(derive_seed(seed_, "calibration"), index));
+  const std::vector<float> weight = {1 / static_cast<float>(batch.count)};
+  const Variable sum = batch_loss(batch, false);
+  return dot(sum, Tensor::from(weight, sum.shape(), sum.device()));
+}
+
+LossSum Stage::accumulate_gradients(int64_t step) {
+  const int64_t epoch = plan_.first_epoch + step / plan_.steps_per_epoch;
+  const int64_t first = step % plan_.steps_per_epoch * plan_.config.update.accumulate;
+  const int64_t end = std::min(first + plan_.config.update.accumulate, task_.batches_per_epoch());
+  LossSum total;
+  std::vector<Batch> batches;
+  for (int64_t index = first; index < end; ++index) {
+    batches.push_back(task_.training_batch(epoch, index));
+    total.count += batches.back().count;
+  }
+  for (size_t i = 0; i < batches.size(); ++i) {
+    dropout_random() = Random(derive_seed(derive_seed(seed_, step), i));
+    const Variable loss = batch_loss(batches[i], teacher_ != nullptr);
+    loss.backward(1 / static_cast<float>(total.count));
+    total.sum += loss.value().item();
+  }
+  return total;
+}
+
+double Stage::learning_rate(int64_t step) const {
+  const UpdateConfig& update = plan_.config.update;
+  const RateWindow window = schedule_->rate_window(step);
+  RateSchedule rate = update.rate;
+  if (update.warmup_share > 0) {
+    rate.warmup_steps = std::llround(update.warmup_share * static_cast<double>(window.length));
+  }
+  return update.learning_rate * rate.factor(step - window.first, window.length);
+}
+
+StepResult Stage::take_step(int64_t step) {
+  StepResult result{.loss = accumulate_gradients(step), .learning_rate = learning_rate(step)};
+  schedule_->before_update(step);
+  for (const Named<Weight>& weight : weights_) weight.item->mask_gradient();
+  result.gradient_norm = optimizer_.clip_gradients(plan_.config.update.clip_norm);
+  if (!result.is_finite()) return result;
+  optimizer_.step(result.learning_rate);
+  optimizer_.clear_gradients();
+  for (const Named<Weight>& weight : weights_) weight.item->mask_value();
+  schedule_->after_update(step);
+  return result;
+}
+
+TensorMap Stage::state() const {
+  TensorMap state;
+  insert_with_prefix(state, "optimizer.", optimizer_.state());
+  insert_with_prefix(state, "schedule.", schedule_->state());
+  insert_with_prefix(state, "kept.", keeper_.state());
+  return state;
+}
+
+void Stage::load_state(const TensorMap& state) {
+  optimizer_.load_state(tensors_under(state, "optimizer."));
+  schedule_->load_state(tensors_under(state, "schedule."));
+  keeper_.load_state(tensors_under(state, "kept."));
+}
+
+}  // namespace shflbw

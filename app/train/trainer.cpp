@@ -1,0 +1,225 @@
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+#include <utility>
+
+#include <fmt/core.h>
+
+#include <shflbw/app/cli/table.h>
+#include <shflbw/app/train/metrics_log.h>
+#include <shflbw/app/train/process_state.h>
+#include <shflbw/app/train/progress.h>
+#include <shflbw/app/train/trainer.h>
+#include <shflbw/core/ops/loss.h>
+
+namespace shflbw {
+namespace {
+
+bool has_finite_parameters(const Module& network) {
+  return std::ranges::all_of(network.parameters(), [](const Named<Parameter>& parameter) {
+    const Tensor host = parameter.item->value().to(Device::kCpu);
+    return std::all_of(host.data(), host.data() + host.size(),
+                       [](float value) { return std::isfinite(value); });
+  });
+}
+
+/// The mean loss of a packed network, without smoothing.
+double validation_loss(Module& network, Task& task) {
+  const NoGrad no_grad;
+  LossSum total;
+  task.for_each_validation_batch([&](const Batch& batch) {
+    total.add({cross_entropy(batch.forward(network), batch.labels).value().item(), batch.count});
+  });
+  return total.mean();
+}
+
+int64_t steps_before(const Run& run) {
+  const std::vector<StagePlan>& stages = run.plan.stages;
+  if (run.state.stage == std::ssize(stages)) return run.plan.total_steps;
+  return stages[run.state.stage].first_step + run.state.step;
+}
+
+class Trainer {
+ public:
+  explicit Trainer(Run& run)
+      : run_(run),
+        state_(run.state),
+        network_(run.model.network()),
+        metrics_(run.folder.metrics(), state_.metrics_bytes),
+        progress_(run.log, run.log_is_terminal, run.plan.total_steps - steps_before(run),
+                  run.task.unit()) {}
+
+  void run_stages(TensorMap& saved) {
+    save_dense_model_if_due();
+    while (state_.stage < std::ssize(run_.plan.stages)) {
+      run_stage(std::exchange(saved, {}));
+      ++state_.stage;
+      state_.step = 0;
+      save_dense_model_if_due();
+      save_checkpoint({});
+    }
+  }
+
+ private:
+  const StagePlan& plan() const { return run_.plan.stages[state_.stage]; }
+
+  void run_stage(TensorMap saved) {
+    std::unique_ptr<Model> teacher;
+    if (plan().distills) {
+      teacher = load_model(run_.folder.dense_model(), network_.device(), Kernels::kDense);
+    }
+    Stage stage(plan(), network_, run_.task, run_.config.seed, std::move(teacher),
+                [this](const std::string& message) { progress_.note(plan(), message); });
+    if (state_.step == 0) {
+      stage.schedule().begin();
+    } else {
+      stage.load_state(std::exchange(saved, {}));
+    }
+    while (state_.step < plan().steps) {
+      take_step(stage);
+      if (state_.step == plan().steps) break;
+      if (state_.step % plan().steps_per_epoch == 0) end_epoch(stage);
+      if (is_checkpoint_due()) save_checkpoint(stage.state());
+    }
+    end_stage(stage);
+  }
+
+  void take_step(Stage& stage) {
+    const Stopwatch watch;
+    const StepResult result = stage.take_step(state_.step);
+    ++state_.step;
+    if (!result.is_finite()) {
+      fail_diverged(std::isfinite(result.loss.sum) ? "the gradient" : "the loss");
+    }
+    progress_.step(plan(), state_.step, result, watch.seconds());
+    state_.unlogged.add(result.loss);
+    if (state_.step % log_interval() != 0 && state_.step < plan().steps) return;
+    Json line = record("train");
+    line.set("loss", std::exchange(state_.unlogged, {}).mean());
+    line.set("lr", result.learning_rate).set("grad_norm", result.gradient_norm);
+    for (const auto& [name, value] : stage.schedule().metrics()) line.set(name, value);
+    metrics_.add(line);
+  }
+
+  int64_t log_interval() const {
+    const int64_t asked = run_.config.log_every_steps;
+    return asked > 0 ? asked : std::clamp<int64_t>(plan().steps / 100, 1, 100);
+  }
+
+  Json record(const char* event) const {
+    return Json::object({{"event", event},
+                         {"stage", state_.stage},
+                         {"type", plan().config.type},
+                         {"step", steps_before(run_)},
+                         {"epoch", plan().epochs_after(state_.step)},
+                         {"sparsity", counted_sparsity(network_, run_.plan)}});
+  }
+
+  void end_epoch(Stage& stage) {
+    const int64_t epoch = ceil_div(state_.step, plan().steps_per_epoch);
+    const int64_t every = plan().config.validation.every_epochs;
+    std::optional<double> quality;
+    if (every > 0 && (epoch % every == 0 || state_.step == plan().steps)) {
+      const double epochs = plan().epochs_after(state_.step);
+      quality = validate(epochs > 0 ? fmt::format("epoch {:.4g}", epochs) : "after the cut");
+    }
+    stage.keeper().offer(epoch, quality);
+  }
+
+  void end_stage(Stage& stage) {
+    if (!has_finite_parameters(network_)) fail_diverged("a weight");
+    stage.schedule().finish();
+    if (plan().config.schedule) {
+      progress_.note(plan(), fmt::format("the pruned layers are {} sparse",
+                                         format_percent(counted_sparsity(network_, run_.plan))));
+    }
+    end_epoch(stage);
+    if (const std::optional<std::string> kept = stage.keeper().apply()) {
+      progress_.note(plan(), "keeping " + *kept);
+      if (plan().config.validation.every_epochs > 0) validate("kept weights");
+    }
+    metrics_.add(record("stage_end"));
+  }
+
+  /// Returns a figure that is higher for better weights; nothing without validation data.
+  std::optional<double> validate(const std::string& when) {
+    if (!run_.task.has(Split::kValidation)) return std::nullopt;
+    network_.pack(Kernels::kDense);
+    const double loss = validation_loss(network_, run_.task);
+    if (!std::isfinite(loss)) fail_diverged("the validation loss");
+    double quality = -loss;
+    Json line = record("validation").set("loss", loss);
+    std::string message = fmt::format("{}: validation loss {:.4f}", when, loss);
+    if (plan().config.validation.by == ValidationConfig::Measure::kMetric) {
+      quality = run_.task.evaluate(run_.model, Split::kValidation).value;
+      line.set(run_.task.metric(), quality);
+      message += fmt::format(", {} {:.2f}", run_.task.metric(), quality);
+    }
+    network_.set_training(true);
+    metrics_.add(line);
+    progress_.note(plan(), message);
+    return quality;
+  }
+
+  void save_dense_model_if_due() const {
+    if (run_.plan.has_dense_model && state_.stage == run_.plan.dense_stages && state_.step == 0) {
+      write_weight_file(run_.folder.dense_model(), run_.model_file());
+    }
+  }
+
+  bool is_checkpoint_due() const {
+    const CheckpointConfig& config = run_.config.checkpoint;
+    return StopSignals::received() ||
+           (config.every_steps > 0 && steps_before(run_) % config.every_steps == 0) ||
+           (config.every_minutes > 0 && since_checkpoint_.seconds() >= 60 * config.every_minutes);
+  }
+
+  /// Also where a requested stop takes effect.
+  void save_checkpoint(const TensorMap& stage_state) {
+    // Broken weights must not rotate the last good checkpoint away.
+    if (state_.step > 0 && !has_finite_parameters(network_)) fail_diverged("a weight");
+    state_.metrics_bytes = metrics_.bytes();
+    state_.seconds += std::exchange(since_checkpoint_, {}).seconds();
+    WeightFile file = run_.model_file();
+    add_training_state(file, state_, stage_state);
+    const std::filesystem::path path = run_.folder.checkpoint(steps_before(run_), state_.stage);
+    write_weight_file(path, file);
+    run_.folder.rotate_checkpoints(run_.config.checkpoint.keep);
+    if (StopSignals::received()) {
+      throw std::runtime_error(fmt::format(
+          "stopped by a signal after step {} of {}, and saved {}; add --resume to go on",
+          steps_before(run_), run_.plan.total_steps, path.string()));
+    }
+  }
+
+  [[noreturn]] void fail_diverged(const char* what) const {
+    const std::optional<std::filesystem::path> last = run_.folder.latest_checkpoint();
+    throw std::runtime_error(fmt::format(
+        "{} became NaN or infinite at step {} of stage {}; try a lower optimizer.lr, a warm-up or "
+        "optimizer.clip_norm. {}",
+        what, state_.step, plan().label,
+        last ? "The last good checkpoint is " + last->string() : "There is no checkpoint yet."));
+  }
+
+  Run& run_;
+  RunState& state_;
+  Module& network_;
+  MetricsLog metrics_;
+  Progress progress_;
+  Stopwatch since_checkpoint_;
+};
+
+}  // namespace
+
+WeightFile Run::model_file() const {
+  WeightFile file = to_weight_file(model);
+  copy_origin(origin, file);
+  return file;
+}
+
+void train_stages(Run& run, TensorMap stage_state) {
+  const StopSignals signals;
+  Trainer(run).run_stages(stage_state);
+}
+
+}  // namespace shflbw
