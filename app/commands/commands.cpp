@@ -21,7 +21,7 @@ std::vector<CommandEntry> all_commands() {
       {"run", "Trains, prunes, evaluates and exports as a config says", make_run_command},
       {"eval", "Scores a model: top-1 on images, or BLEU on text", make_eval_command},
       // Images
-      {"classify", "Name the likeliest classes of images", make_classify_command},
+      {"classify", "Names the likeliest classes of images", make_classify_command},
       // Text
       {"translate", "Translates standard input, a line for a line", make_translate_command},
       {"score", "Scores any system's translations with BLEU or chrF", make_score_command},

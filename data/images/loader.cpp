@@ -44,8 +44,10 @@ void share_among_threads(int threads, int64_t count, const std::function<void(in
   std::string list;
   for (const std::string& fault : faults) list += "\n  " + fault;
   const bool complete = set.size() <= kMaxChecked && faults.size() < kMaxListed;
-  fail_input("cannot read these images{}:{}\nRepair or remove them, or set data.bad_images to skip",
-             complete ? "" : ", and perhaps others", list);
+  fail_input(
+      "cannot read these images{}:{}\nRepair or remove them, or skip them: 'data.bad_images: skip' "
+      "in a run, --skip-unreadable in eval",
+      complete ? "" : ", and perhaps others", list);
 }
 
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <fstream>
 #include <set>
 
 #include <gmock/gmock.h>
@@ -59,6 +60,20 @@ TEST(Decode, AgreesWithPillowOnEveryKindOfFile) {
     ++files;
   }
   EXPECT_EQ(files, 17);
+}
+
+TEST(Decode, ReadsImageNetPhotographsAtTheirStoredSize) {
+  std::ifstream table(test::real_data("imagenet-sample.tsv"));
+  if (!table) GTEST_SKIP() << "the ImageNet sample is absent";
+  std::string path;
+  std::string unused;
+  std::getline(table, unused);
+  int files = 0;
+  for (ImageSize size; table >> path >> unused >> unused >> size.width >> size.height; ++files) {
+    EXPECT_EQ(read_image(test::real_data("imagenet-sample") / path).size, size) << path;
+    std::getline(table, unused);
+  }
+  EXPECT_EQ(files, 100);
 }
 
 TEST(Decode, AppliesExifOrientationOnRequest) {
