@@ -16,8 +16,13 @@ void replace_everywhere(std::u32string& line, std::u32string_view from, std::u32
 
 void set_apart(std::u32string& line, CharacterClass mark) {
   std::u32string spaced;
-  for (const char32_t c : line)
-    spaced += mark(c) ? std::u32string{U' ', c, U' '} : std::u32string{c};
+  for (const char32_t c : line) {
+    if (mark(c)) {
+      spaced += {U' ', c, U' '};
+    } else {
+      spaced += c;
+    }
+  }
   line = std::move(spaced);
 }
 

@@ -10,26 +10,26 @@
 namespace shflbw {
 namespace {
 
-/// The keys point into the text that was counted.
-using NgramCounts = std::unordered_map<std::u32string_view, int64_t>;
+/// Sorted, with repeats, so that a union keeps the larger count and an intersection the smaller.
+using Ngrams = std::vector<std::u32string_view>;
 
-int64_t ngram_total(std::u32string_view symbols, int order) {
-  return std::max<int64_t>(std::ssize(symbols) - order + 1, 0);
-}
-
-NgramCounts count_ngrams(std::u32string_view symbols, int order) {
-  NgramCounts counts;
-  for (int64_t at = 0; at < ngram_total(symbols, order); ++at) ++counts[symbols.substr(at, order)];
-  return counts;
-}
-
-int64_t clipped_matches(const NgramCounts& hypothesis, const NgramCounts& reference) {
-  int64_t matches = 0;
-  for (const auto& [ngram, count] : hypothesis) {
-    const auto found = reference.find(ngram);
-    if (found != reference.end()) matches += std::min(count, found->second);
+/// The n-grams of each order from 1 to `orders`. They point into `symbols`.
+std::vector<Ngrams> sorted_ngrams(std::u32string_view symbols, size_t orders) {
+  Ngrams longest;
+  longest.reserve(symbols.size());
+  for (size_t at = 0; at < symbols.size(); ++at) longest.push_back(symbols.substr(at, orders));
+  std::ranges::sort(longest);
+  std::vector<Ngrams> by_order(orders);
+  for (Ngrams& ngrams : by_order) ngrams.reserve(longest.size());
+  for (const std::u32string_view ngram : longest) {
+    for (size_t i = 0; i < ngram.size(); ++i) by_order[i].push_back(ngram.substr(0, i + 1));
   }
-  return matches;
+  return by_order;
+}
+
+int64_t clipped_matches(const Ngrams& hypothesis, const Ngrams& reference) {
+  Ngrams common(hypothesis.size());
+  return std::ranges::set_intersection(hypothesis, reference, common.begin()).out - common.begin();
 }
 
 std::u32string cased_characters(const std::string& line, const ScoreOptions& options) {
@@ -75,15 +75,19 @@ void add_bleu_sentence(const std::u32string& hypothesis,
   };
   bleu.hypothesis_length += std::ssize(hypothesis);
   bleu.reference_length += std::ssize(std::ranges::min(references, {}, closest_then_shortest));
-  for (int order = 1; order <= BleuScore::kOrders; ++order) {
-    NgramCounts most;
-    for (const std::u32string& reference : references) {
-      for (const auto& [ngram, count] : count_ngrams(reference, order)) {
-        most[ngram] = std::max(most[ngram], count);
-      }
+  std::vector<Ngrams> allowed(BleuScore::kOrders);
+  for (const std::u32string& reference : references) {
+    const std::vector<Ngrams> ngrams = sorted_ngrams(reference, BleuScore::kOrders);
+    for (int i = 0; i < BleuScore::kOrders; ++i) {
+      Ngrams merged;
+      std::ranges::set_union(allowed[i], ngrams[i], std::back_inserter(merged));
+      allowed[i] = std::move(merged);
     }
-    bleu.matches[order - 1] += clipped_matches(count_ngrams(hypothesis, order), most);
-    bleu.totals[order - 1] += ngram_total(hypothesis, order);
+  }
+  const std::vector<Ngrams> ngrams = sorted_ngrams(hypothesis, BleuScore::kOrders);
+  for (int i = 0; i < BleuScore::kOrders; ++i) {
+    bleu.matches[i] += clipped_matches(ngrams[i], allowed[i]);
+    bleu.totals[i] += std::ssize(ngrams[i]);
   }
 }
 
@@ -129,12 +133,12 @@ std::u32string chrf_characters(const std::string& line, const ScoreOptions& opti
 }
 
 /// Orders that the reference is too short for do not count against the hypothesis.
-ChrfCounts count_chrf(const std::u32string& hypothesis, const std::u32string& reference) {
+ChrfCounts count_chrf(const std::vector<Ngrams>& hypothesis, const std::u32string& reference) {
+  const std::vector<Ngrams> ngrams = sorted_ngrams(reference, kChrfOrders);
   ChrfCounts counts;
-  for (int order = 1; order <= kChrfOrders && order <= std::ssize(reference); ++order) {
-    counts[order - 1] = {
-        ngram_total(hypothesis, order), ngram_total(reference, order),
-        clipped_matches(count_ngrams(hypothesis, order), count_ngrams(reference, order))};
+  for (int i = 0; i < kChrfOrders && !ngrams[i].empty(); ++i) {
+    counts[i] = {std::ssize(hypothesis[i]), std::ssize(ngrams[i]),
+                 clipped_matches(hypothesis[i], ngrams[i])};
   }
   return counts;
 }
@@ -190,7 +194,8 @@ TextScore corpus_chrf(const Sentences& hypotheses, const std::vector<Sentences>&
   ChrfCounts total;
   std::vector<ChrfCounts> candidates(references.size());
   for (size_t i = 0; i < hypotheses.size(); ++i) {
-    const std::u32string hypothesis = chrf_characters(hypotheses[i], options);
+    const std::u32string characters = chrf_characters(hypotheses[i], options);
+    const std::vector<Ngrams> hypothesis = sorted_ngrams(characters, kChrfOrders);
     for (size_t r = 0; r < references.size(); ++r) {
       candidates[r] = count_chrf(hypothesis, chrf_characters(references[r][i], options));
     }

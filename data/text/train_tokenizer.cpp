@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <cstdlib>
 
 #include <sentencepiece_processor.h>
@@ -13,6 +14,13 @@ namespace {
 
 /// SentencePiece's own limit, past which it leaves a sentence out.
 constexpr size_t kMaxTrainingSentenceBytes = 4192;
+
+/// SentencePiece ends the process if it is left with no characters after normalising.
+bool has_letter_or_digit(const std::string& line) {
+  return std::ranges::any_of(to_code_points(line), [](char32_t character) {
+    return major_category(character) == 'L' || major_category(character) == 'N';
+  });
+}
 
 class SentenceSample final : public sentencepiece::SentenceIterator {
  public:
@@ -33,14 +41,14 @@ class SentenceSample final : public sentencepiece::SentenceIterator {
  private:
   void add_lines(const std::filesystem::path& path, int64_t stride) {
     LineReader reader(path);
-    const size_t before = sentences_.size();
+    const int64_t before = std::ssize(sentences_);
     for (std::string line; reader.next(line);) {
       if (reader.line_number() % stride == 0 && line.size() <= kMaxTrainingSentenceBytes &&
           !is_blank(line)) {
         sentences_.push_back(line);
       }
     }
-    if (sentences_.size() == before) {
+    if (std::none_of(sentences_.begin() + before, sentences_.end(), has_letter_or_digit)) {
       fail_input("{}: holds no sentence to learn from. Put one on each line", reader.name());
     }
   }
