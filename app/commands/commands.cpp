@@ -13,6 +13,10 @@ std::unique_ptr<Command> make_classify_command();
 std::unique_ptr<Command> make_translate_command();
 std::unique_ptr<Command> make_score_command();
 // Weight files
+std::unique_ptr<Command> make_import_command();
+std::unique_ptr<Command> make_prune_command();
+std::unique_ptr<Command> make_export_command();
+std::unique_ptr<Command> make_inspect_command();
 // Speed
 
 std::vector<CommandEntry> all_commands() {
@@ -26,6 +30,10 @@ std::vector<CommandEntry> all_commands() {
       {"translate", "Translates standard input, a line for a line", make_translate_command},
       {"score", "Scores any system's translations with BLEU or chrF", make_score_command},
       // Weight files
+      {"import", "Turns PyTorch or Marian weights into a model", make_import_command},
+      {"prune", "Masks the matrices of any weight file, with no data", make_prune_command},
+      {"export", "Writes a checkpoint or a model as sparse or dense weights", make_export_command},
+      {"inspect", "Lists each layer's shape, pattern, sparsity and bytes", make_inspect_command},
       // Speed
   };
 }

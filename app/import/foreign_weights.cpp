@@ -1,4 +1,5 @@
 #include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/app/import/marian.h>
 #include <shflbw/app/tasks/model.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/models/name_map.h>
@@ -6,7 +7,9 @@
 namespace shflbw {
 
 WeightFile read_weights(const std::filesystem::path& path) {
-  return read_weight_file(path);
+  std::error_code error;
+  return std::filesystem::is_directory(path, error) ? read_marian_folder(path)
+                                                    : read_weight_file(path);
 }
 
 WeightFile import_weights(const std::filesystem::path& path) {

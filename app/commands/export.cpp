@@ -1,0 +1,38 @@
+#include <shflbw/app/commands/weight_output.h>
+#include <shflbw/app/import/foreign_weights.h>
+
+namespace shflbw {
+namespace {
+
+class ExportCommand final : public Command {
+ public:
+  void declare(Options& options) override {
+    options.add("FILE", path_, "A checkpoint, a model or any weight file").required();
+    output_.declare(options);
+    options.examples =
+        "Examples:\n"
+        "  shflbw export runs/a/model.safetensors -o small.safetensors --dtype f16\n"
+        "  shflbw export runs/a/model.safetensors -o for_pytorch.safetensors --format dense";
+  }
+
+  void run(const Console& console) override {
+    output_.check(path_);
+    WeightFile file = read_weights(path_);
+    drop_training_state(file);
+    Json result = Json::object();
+    const std::string written = output_.write(file, console, result);
+    console.print(result, written);
+  }
+
+ private:
+  std::filesystem::path path_;
+  WeightOutput output_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_export_command() {
+  return std::make_unique<ExportCommand>();
+}
+
+}  // namespace shflbw

@@ -1,0 +1,62 @@
+#include <ostream>
+
+#include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/weight_output.h>
+#include <shflbw/app/import/marian.h>
+#include <shflbw/core/check.h>
+
+namespace shflbw {
+namespace {
+
+namespace fs = std::filesystem;
+
+bool has_pytorch_suffix(const fs::path& path) {
+  const fs::path suffix = path.extension();
+  return suffix == ".pt" || suffix == ".pth" || suffix == ".th" || suffix == ".bin" ||
+         suffix == ".ckpt";
+}
+
+}  // namespace
+
+void WeightOutput::declare(Options& options) {
+  options.add("-o,--out", path_, "The .safetensors file to write, or a folder for dense Marian")
+      .required();
+  options.add("--format", format_, "dense writes ordinary tensors that hold zeros, for PyTorch")
+      .choices({"sparse", "dense"});
+  options.add("--dtype", dtype_, "The type of the stored values; by default each tensor's own")
+      .choices({"f32", "f16", "bf16"});
+}
+
+void WeightOutput::check(const fs::path& input) const {
+  std::error_code error;
+  const bool replaces_folder_weights = fs::equivalent(input / "model.safetensors", path_, error);
+  if (fs::equivalent(input, path_, error) || replaces_folder_weights) {
+    fail_input("{}: the output would replace the input; give -o another name", path_.string());
+  }
+}
+
+std::string WeightOutput::write(const WeightFile& file, const Console& console,
+                                Json& result) const {
+  WriteOptions options{format_ == "dense" ? WeightFormat::kDense : WeightFormat::kSparse};
+  for (const DType dtype : {DType::kF32, DType::kF16, DType::kBF16}) {
+    if (dtype_ == to_string(dtype)) options.dtype = dtype;
+  }
+  fs::path written = path_;
+  if (options.format == WeightFormat::kDense && came_from_marian(file) &&
+      path_.extension() != ".safetensors" && !has_pytorch_suffix(path_)) {
+    write_marian_folder(path_, file, options);
+    written /= "model.safetensors";
+  } else {
+    write_weight_file(path_, file, options);
+  }
+  if (has_pytorch_suffix(path_)) {
+    console.err << "warning: despite its name, " << path_.string()
+                << " is a safetensors file; read it with safetensors.torch.load_file\n";
+  }
+  const auto bytes =
+      static_cast<int64_t>(fs::is_regular_file(written) ? fs::file_size(written) : 0);
+  result.set("output", path_.string()).set("format", format_).set("bytes", bytes);
+  return fmt::format("Wrote {} ({}, {})\n", path_.string(), format_, format_bytes(bytes));
+}
+
+}  // namespace shflbw

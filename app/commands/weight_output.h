@@ -1,0 +1,28 @@
+#pragma once
+
+#include <filesystem>
+#include <string>
+
+#include <shflbw/app/cli/command.h>
+#include <shflbw/core/io/weight_file.h>
+
+namespace shflbw {
+
+/// The options -o, --format and --dtype of the commands that write weights.
+class WeightOutput {
+ public:
+  void declare(Options& options);
+
+  /// Call it before the work. It refuses an output that would replace the input.
+  void check(const std::filesystem::path& input) const;
+
+  /// Adds `output`, `format` and `bytes` to `result`, and returns a line that says the same.
+  std::string write(const WeightFile& file, const Console& console, Json& result) const;
+
+ private:
+  std::filesystem::path path_;
+  std::string format_ = "sparse";
+  std::string dtype_;
+};
+
+}  // namespace shflbw
