@@ -68,16 +68,16 @@ void Json::write_json(std::string& out, std::optional<size_t> indent) const {
     out += literal_;
     return;
   }
-  if (is_flat()) indent.reset();
-  const std::optional<size_t> inner = indent ? std::optional(*indent + 2) : std::nullopt;
+  const bool breaks = indent && !is_flat();
+  const size_t margin = indent.value_or(0);
   out += kind_ == Kind::kObject ? '{' : '[';
   for (size_t i = 0; i < values_.size(); ++i) {
-    if (i > 0) out += inner ? "," : ", ";
-    if (inner) out += "\n" + std::string(*inner, ' ');
+    if (i > 0) out += breaks ? "," : ", ";
+    if (breaks) out += "\n" + std::string(margin + 2, ' ');
     if (kind_ == Kind::kObject) out += json_string(keys_[i]) + ": ";
-    values_[i].write_json(out, inner);
+    values_[i].write_json(out, breaks ? std::optional(margin + 2) : std::nullopt);
   }
-  if (indent) out += "\n" + std::string(*indent, ' ');
+  if (breaks) out += "\n" + std::string(margin, ' ');
   out += kind_ == Kind::kObject ? '}' : ']';
 }
 
