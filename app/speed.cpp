@@ -7,11 +7,6 @@
 namespace shflbw {
 namespace {
 
-double median_ms(std::vector<double> seconds) {
-  std::ranges::sort(seconds);
-  return 1000 * (seconds[(seconds.size() - 1) / 2] + seconds[seconds.size() / 2]) / 2;
-}
-
 /// One packed copy of a model, and its times so far.
 class TimedCopy {
  public:
@@ -54,6 +49,11 @@ class TimedCopy {
 };
 
 }  // namespace
+
+double median_ms(std::vector<double> seconds) {
+  std::ranges::sort(seconds);
+  return 1000 * (seconds[(seconds.size() - 1) / 2] + seconds[seconds.size() / 2]) / 2;
+}
 
 ModelSpeed measure_speed(const Model& model, const Workload& workload, Kernels kernels,
                          double seconds) {

@@ -9,6 +9,8 @@
 
 namespace shflbw {
 
+double median_ms(std::vector<double> seconds);
+
 /// Median times of one run of the workload.
 struct Timing {
   double dense_ms = 0;

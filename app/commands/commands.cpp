@@ -18,6 +18,7 @@ std::unique_ptr<Command> make_prune_command();
 std::unique_ptr<Command> make_export_command();
 std::unique_ptr<Command> make_inspect_command();
 // Speed
+std::unique_ptr<Command> make_bench_command();
 
 std::vector<CommandEntry> all_commands() {
   return {
@@ -35,6 +36,7 @@ std::vector<CommandEntry> all_commands() {
       {"export", "Writes a checkpoint or a model as sparse or dense weights", make_export_command},
       {"inspect", "Lists each layer's shape, pattern, sparsity and bytes", make_inspect_command},
       // Speed
+      {"bench", "Times the sparse kernels against the dense ones", make_bench_command},
   };
 }
 

@@ -1,0 +1,15 @@
+#include <shflbw/app/cli/sparsity_option.h>
+#include <shflbw/app/config/config.h>
+#include <shflbw/app/json.h>
+
+namespace shflbw {
+
+double parse_sparsity_option(const std::string& text) {
+  const Config config =
+      Config::parse(Json::object({{"--sparsity", text}}).dump(), "the command line");
+  const double sparsity = config.root().share("--sparsity", kRequired, Range::below_one());
+  config.finish();
+  return sparsity;
+}
+
+}  // namespace shflbw
