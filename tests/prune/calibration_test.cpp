@@ -1,0 +1,128 @@
+#include <cmath>
+
+#include <gtest/gtest.h>
+
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/layers/conv2d.h>
+#include <shflbw/layers/lstm.h>
+#include <shflbw/layers/state.h>
+#include <shflbw/prune/refit.h>
+#include <shflbw/prune/schedule.h>
+
+#include "support/compare.h"
+
+namespace shflbw {
+namespace {
+
+using Forward = std::function<Variable(const Tensor&)>;
+
+/// Features that share a factor, so that kept weights can stand in for pruned ones.
+Tensor correlated_input(const Shape& shape, uint64_t seed) {
+  Random random(seed);
+  Tensor input = random.normal_tensor(shape, 0.2);
+  for (int64_t row = 0; row < input.rows(); ++row) {
+    const auto shared = static_cast<float>(random.normal());
+    for (int64_t i = 0; i < shape.back(); ++i) input.data()[row * shape.back() + i] += shared;
+  }
+  return input;
+}
+
+void cut_once(Module& model, const PruneConfig& prune, std::function<Variable(int64_t)> loss) {
+  Optimizer optimizer({}, model.learned_variables());
+  make_schedule(OneShotConfig{}, prune, {model, optimizer, 0, std::move(loss)})->begin();
+}
+
+/// The squared change that a cut makes to the output for an input that it has not seen.
+float error_after_cut(Module& model, const Forward& forward, const Shape& input, bool refit) {
+  for (const Named<Weight>& weight : model.weights()) weight.item->clear_mask();
+  model.initialize(1);
+  const Tensor unseen = correlated_input(input, 100);
+  const Tensor dense = forward(unseen).value();
+  cut_once(model, {.vector = 8, .refit = refit, .calibration_batches = 8}, [&](int64_t batch) {
+    const Variable output = forward(correlated_input(input, batch));
+    return dot(output, output);
+  });
+  const Variable change = add(forward(unseen), dense, 1, -1);
+  return dot(change, change).value().item();
+}
+
+TEST(Refit, AgreesWithAWorkedExample) {
+  // Column 1 is pruned. With r = 0.5 * 4, column 0 gains 3 * 2 / (4 + r).
+  const Mask mask{Pattern::kUnstructured, 1, 2, 1, {0}, {1, 0}};
+  const Tensor fitted = refit_weight(Tensor::from<float>({5, 3}, {1, 2}), mask,
+                                     Tensor::from<float>({4, 2, 2, 4}, {2, 2}), 0.5);
+  EXPECT_TRUE(test::near(fitted, Tensor::from<float>({6, 0}, {1, 2})));
+}
+
+TEST(Refit, LeavesNoGradientOnTheKeptWeightsOfALayersOwnError) {
+  // Autograd through the real convolution checks the patches, their order and the solver at once.
+  const ConvGeometry geometry{3, 2, 2, 1};
+  for (const bool convolution : {false, true}) {
+    Weight weight(convolution ? Shape{11, 5, 3, 2} : Shape{11, 30}, Init::normal(1),
+                  Weight::Pruning::kByDefault,
+                  convolution ? std::optional(geometry) : std::nullopt);
+    weight.initialize(1);
+    const Tensor input = correlated_input(convolution ? Shape{4, 7, 6, 5} : Shape{8, 9, 30}, 2);
+    const Tensor dense = weight.apply(input).value();
+    const Mask mask = search_mask(magnitude_scores(weight.value()), {Pattern::kShflBw, 4, 0.6});
+    InputGram gram(30, weight.convolution());
+    gram.add(input);
+    const Tensor fitted = refit_weight(weight.value(), mask, gram.matrix(), 1e-7);
+
+    const auto gradient_size = [&] {
+      weight.variable().clear_grad();
+      const Variable error = add(weight.apply(input), dense, 1, -1);
+      dot(error, error).backward();
+      weight.mask_gradient();
+      return std::sqrt(dot(weight.variable().grad(), weight.variable().grad()).value().item());
+    };
+    weight.set_mask(mask);
+    const float before = gradient_size();
+    weight.value().copy_from(fitted);
+    EXPECT_LT(gradient_size(), 1e-4 * before);
+  }
+}
+
+TEST(Refit, HelpsLinearConvolutionAndLstmLayersOnNewInputs) {
+  const auto error_ratio = [](auto&& layer, const Shape& input) {
+    const Forward forward = [&](const Tensor& x) { return layer.forward(x); };
+    return error_after_cut(layer, forward, input, true) /
+           error_after_cut(layer, forward, input, false);
+  };
+  EXPECT_LT(error_ratio(Linear(24, 16), {64, 24}), 0.3);
+  EXPECT_LT(error_ratio(Conv2d(16, 16, {3, 3, 1, 1}), {2, 6, 6, 16}), 0.5);
+  EXPECT_LT(error_ratio(Lstm(24, 16, Init::uniform(0.3), true), {8, 6, 24}), 0.3);
+}
+
+TEST(GradientScore, IsTheMagnitudeTimesTheRootMeanSquareGradient) {
+  // The gradients are the inputs. Their root mean squares are (0.1, 2, 2.12, 2.5), so the scores
+  // are (0.9, 2, 2.12, 1.25). A mean of the gradients or of their sizes would rank otherwise.
+  Linear layer(4, 1, false);
+  const Weight& weight = *layer.weights().front().item;
+  weight.value().copy_from(Tensor::from<float>({9, 1, -1, 0.5}, {1, 4}));
+  const std::vector<Tensor> inputs = {Tensor::from<float>({0.1, 2, 3, 2.5}, {1, 4}),
+                                      Tensor::from<float>({0.1, 2, 0, 2.5}, {1, 4})};
+  cut_once(layer,
+           {.pattern = Pattern::kUnstructured, .score = Score::kGradient, .calibration_batches = 2},
+           [&](int64_t batch) {
+             return dot(layer.forward(inputs.at(batch)), Tensor::from<float>({1}, {1, 1}));
+           });
+  EXPECT_EQ(weight.value().to_vector(), (std::vector<float>{0, 0, -1, 0}));
+  EXPECT_FALSE(weight.variable().grad().defined());
+}
+
+TEST(Calibration, LeavesBatchNormStatisticsAsTheyWere) {
+  struct Network : Module {
+    Conv2d& conv = add_child<Conv2d>("conv", 4, 8, ConvGeometry{});
+    Network() { conv.follow_with(add_child<BatchNorm2d>("bn", 8)); }
+  } model;
+  model.initialize(1);
+  cut_once(model, {.vector = 4, .score = Score::kGradient, .refit = true}, [&](int64_t batch) {
+    return dot(model.conv.forward(correlated_input({2, 3, 3, 4}, batch)),
+               Random(batch).normal_tensor({2, 3, 3, 8}));
+  });
+  EXPECT_EQ(state_of(model).tensors.at("bn.running_var").to_vector(), std::vector<float>(8, 1));
+}
+
+}  // namespace
+}  // namespace shflbw
