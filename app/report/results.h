@@ -65,6 +65,9 @@ struct RunResults {
 /// Scores and times a run whose stages are done and whose model is exported.
 RunResults evaluate_run(const Run& run);
 
+/// "top-1" or "BLEU".
+std::string metric_title(const std::string& metric);
+
 /// summary.json
 Json summary_json(const RunResults& results);
 

@@ -48,7 +48,7 @@ std::string score_cell(const std::optional<Scores>& scores) {
 
 Table::Row score_row(const RunResults& results, const std::string& split,
                      const SplitScores& scores) {
-  Table::Row row = {fmt::format("{} ({})", results.metric == "top1" ? "top-1" : "BLEU", split),
+  Table::Row row = {fmt::format("{} ({})", metric_title(results.metric), split),
                     score_cell(scores.dense), score_cell(scores.sparse)};
   if (scores.dense && scores.sparse) {
     row.push_back(fmt::format("{:+.2f}", scores.sparse->value - scores.dense->value));
@@ -84,6 +84,10 @@ std::string dense_layers_note(const RunResults& results) {
 }
 
 }  // namespace
+
+std::string metric_title(const std::string& metric) {
+  return metric == "top1" ? "top-1" : "BLEU";
+}
 
 Json summary_json(const RunResults& results) {
   Json layers = Json::list();

@@ -59,26 +59,30 @@ PlanDescription describe_stages(const RunPlan& plan) {
   return {json, table.str() + (notes.empty() ? "" : "\n" + notes)};
 }
 
+Table::Row target_row(const PlannedLayer& layer) {
+  const MaskSpec& spec = layer.spec;
+  if (!layer.is_pruned()) return {layer.name, to_string(layer.shape), "dense", layer.dense_reason};
+  std::string how(to_string(spec.pattern));
+  how += has_sparse_kernel(spec.pattern) ? fmt::format(", V = {}", spec.vector) : ", runs masked";
+  if (layer.shares_threshold) how += ", on average under a global threshold";
+  return {layer.name, to_string(layer.shape), format_percent(spec.sparsity), how};
+}
+
+Json target_json(const PlannedLayer& layer) {
+  const MaskSpec& spec = layer.spec;
+  Json json =
+      Json::object({{"name", layer.name}, {"shape", layer.shape}, {"sparsity", spec.sparsity}});
+  if (!layer.is_pruned()) return json.set("dense_reason", layer.dense_reason);
+  return json.set("pattern", to_string(spec.pattern))
+      .set("vector", has_sparse_kernel(spec.pattern) ? spec.vector : 1);
+}
+
 PlanDescription describe_targets(const PrunePlan& layers) {
   Json json = Json::list();
-  Table table({"layer", "shape", "target"}, "lll");
+  Table table({"layer", "shape", "target", ""}, "llrl");
   for (const PlannedLayer& layer : layers) {
-    const MaskSpec& spec = layer.spec;
-    Json entry =
-        Json::object({{"name", layer.name}, {"shape", layer.shape}, {"sparsity", spec.sparsity}});
-    std::string target = "dense: " + layer.dense_reason;
-    if (layer.is_pruned()) {
-      entry.set("pattern", to_string(spec.pattern));
-      target = fmt::format("{} {}", format_percent(spec.sparsity), to_string(spec.pattern));
-      if (has_sparse_kernel(spec.pattern)) entry.set("vector", spec.vector);
-      target +=
-          has_sparse_kernel(spec.pattern) ? fmt::format(", V = {}", spec.vector) : ", runs masked";
-      if (layer.shares_threshold) target += ", on average under a global threshold";
-    } else {
-      entry.set("dense_reason", layer.dense_reason);
-    }
-    json.push(entry);
-    table.add({layer.name, to_string(layer.shape), target});
+    json.push(target_json(layer));
+    table.add(target_row(layer));
   }
   return {json, layers.empty() ? "No stage prunes.\n" : table.str()};
 }

@@ -1,5 +1,6 @@
 #include <atomic>
 #include <cstdint>
+#include <ctime>
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
@@ -12,7 +13,22 @@ namespace {
 
 constexpr std::array kStopSignals = {SIGINT, SIGTERM};
 
-std::atomic<bool> stop_requested = false;
+/// In milliseconds of the monotonic clock; negative until a stop is requested.
+std::atomic<std::int64_t> stop_requested_at = -1;
+
+// Wrappers such as timeout(1) deliver a signal twice at once, which is still one request.
+void on_stop_signal(int number) {
+  constexpr std::int64_t kEchoMilliseconds = 500;
+  timespec clock{};
+  clock_gettime(CLOCK_MONOTONIC, &clock);
+  const std::int64_t now = std::int64_t{clock.tv_sec} * 1000 + clock.tv_nsec / 1'000'000;
+  if (stop_requested_at < 0) {
+    stop_requested_at = now;
+  } else if (number == SIGINT && now - stop_requested_at > kEchoMilliseconds) {
+    std::signal(number, SIG_DFL);
+    std::raise(number);
+  }
+}
 
 void flush_denormals_here([[maybe_unused]] bool flush) {
 #if defined(__x86_64__)
@@ -34,12 +50,11 @@ void flush_denormals_everywhere(bool flush) {
 }  // namespace
 
 StopSignals::StopSignals() {
-  stop_requested = false;
+  stop_requested_at = -1;
+  struct sigaction action{};
+  action.sa_handler = on_stop_signal;
+  action.sa_flags = SA_RESTART;
   for (size_t i = 0; i < kStopSignals.size(); ++i) {
-    struct sigaction action{};
-    action.sa_handler = [](int /*signal*/) { stop_requested = true; };
-    // Job schedulers and timeout(1) may send SIGTERM twice, and mean no more by it.
-    action.sa_flags = static_cast<int>(SA_RESTART | (kStopSignals[i] == SIGINT ? SA_RESETHAND : 0));
     sigaction(kStopSignals[i], &action, &previous_[i]);
   }
 }
@@ -50,7 +65,7 @@ StopSignals::~StopSignals() {
 }
 
 bool StopSignals::received() {
-  return stop_requested;
+  return stop_requested_at >= 0;
 }
 
 FlushDenormals::FlushDenormals() {

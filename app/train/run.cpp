@@ -2,7 +2,7 @@
 
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/import/foreign_weights.h>
-#include <shflbw/app/report/results.h>
+#include <shflbw/app/report/report.h>
 #include <shflbw/app/train/dry_run.h>
 #include <shflbw/app/train/process_state.h>
 #include <shflbw/app/train/run.h>
@@ -100,6 +100,7 @@ void finish_run(const Run& run, const Console& console) {
   const RunResults results = evaluate_run(run);
   const Json summary = summary_json(results);
   write_file(run.folder.summary(), summary.pretty());
+  write_file(run.folder.report(), html_report(run, results));
   console.print(summary, closing_table(results));
 }
 

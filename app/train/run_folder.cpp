@@ -77,6 +77,10 @@ void RunFolder::rotate_checkpoints(std::int64_t keep) const {
   const std::vector<Path> files = checkpoints();
   for (std::int64_t i = 0; i < std::ssize(files) - keep; ++i) fs::remove(files[i]);
   for (const Path& file : files_named(checkpoint_folder(), ".step-", ".partial")) fs::remove(file);
+  for (const Path& target : {dense_model(), model()}) {
+    const std::string hidden = "." + target.filename().string();
+    for (const Path& file : files_named(path_, hidden, ".partial")) fs::remove(file);
+  }
 }
 
 }  // namespace shflbw

@@ -5,7 +5,6 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/train/metrics_log.h>
 #include <shflbw/app/train/process_state.h>
 #include <shflbw/app/train/progress.h>
@@ -129,10 +128,6 @@ class Trainer {
   void end_stage(Stage& stage) {
     if (!has_finite_parameters(network_)) fail_diverged("a weight");
     stage.schedule().finish();
-    if (plan().config.schedule) {
-      progress_.note(plan(), fmt::format("the pruned layers are {} sparse",
-                                         format_percent(counted_sparsity(network_, run_.plan))));
-    }
     end_epoch(stage);
     if (const std::optional<std::string> kept = stage.keeper().apply()) {
       progress_.note(plan(), "keeping " + *kept);
