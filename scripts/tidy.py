@@ -46,8 +46,9 @@ def plan_batches(build: Path, sources: set[Path]) -> list[Batch]:
         source = Path(entry["file"]).resolve()
         if source not in sources:
             continue
-        # Highway includes such a source again for each instruction set.
-        alone = b"hwy/foreach_target.h" in source.read_bytes()
+        # Highway includes such a source again for each instruction set, and all fuzzers define the
+        # same entry point.
+        alone = b"hwy/foreach_target.h" in source.read_bytes() or source.stem.endswith("_fuzzer")
         name = (source if alone else source.parent).relative_to(ROOT)
         grouped[name, compile_flags(entry["command"])].append(source)
     for source in sorted(sources.difference(*grouped.values())):

@@ -41,3 +41,4 @@ add_dependencies(app_test shflbw)
 set_source_files_properties(app/program.cpp PROPERTIES
                             COMPILE_DEFINITIONS SHFLBW_PROGRAM="$<TARGET_FILE:shflbw>")
 add_test(NAME FetchData.ChecksLocalArchives COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/fetch_data_test.sh)
+add_subdirectory(fuzz)

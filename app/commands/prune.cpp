@@ -1,9 +1,9 @@
 #include <ostream>
 
+#include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/commands/weight_output.h>
-#include <shflbw/app/config/config.h>
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/diagnosis.h>
@@ -69,7 +69,7 @@ class PruneCommand final : public Command {
   }
 
   void run(const Console& console) override {
-    const double asked = asked_sparsity();
+    const double asked = parse_sparsity_option(sparsity_);
     output_.check(path_);
     WeightFile file = read_weights(path_);
     drop_training_state(file);
@@ -103,15 +103,6 @@ class PruneCommand final : public Command {
   }
 
  private:
-  /// Read as a config's is, with the same advice on 85 and 0,85.
-  double asked_sparsity() const {
-    const Config config =
-        Config::parse(Json::object({{"--sparsity", sparsity_}}).dump(), "the command line");
-    const double sparsity = config.root().share("--sparsity", kRequired, Range::below_one());
-    config.finish();
-    return sparsity;
-  }
-
   PruneConfig prune_config(double sparsity) const {
     PruneConfig config = config_;
     config.pattern = pattern_named(pattern_).value_or(config.pattern);

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <optional>
 
+#include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/tasks/task.h>
 #include <shflbw/core/check.h>
 #include <shflbw/layers/state.h>
@@ -64,7 +65,7 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
 
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device,
                                   Kernels kernels) {
-  std::unique_ptr<Model> model = restore_model(read_weight_file(path), path.string());
+  std::unique_ptr<Model> model = restore_model(read_weights(path), path.string());
   model->network().move_to(device);
   model->network().pack(kernels);
   return model;

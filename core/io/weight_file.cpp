@@ -28,6 +28,24 @@ bool is_format_key(const std::string& key) {
          key == kAliasesKey || key == kNamesKey || key.starts_with(kAssetPrefix);
 }
 
+/// Other tools write a "format_version" too, such as "1.0".
+bool is_our_metadata(const Metadata& metadata) {
+  return metadata.contains(kVersionKey) &&
+         (metadata.contains(kPackedKey) || metadata.contains(kMasksKey) ||
+          metadata.at(kVersionKey).find_first_not_of("0123456789") == std::string::npos);
+}
+
+/// Keys that would be taken for ours get a prefix.
+Metadata foreign_metadata(const Metadata& metadata) {
+  Metadata kept;
+  for (const auto& [key, value] : metadata) {
+    const bool collides = is_format_key(key) || key == "config" || key == "tokenizer" ||
+                          key.starts_with(kOriginPrefix) || key.starts_with(kTrainingPrefix);
+    if (key != kFrameworkKey) kept[collides ? "foreign." + key : key] = value;
+  }
+  return kept;
+}
+
 void check_format_version(const std::string& text) {
   int version = 0;
   const char* end = text.data() + text.size();
@@ -67,15 +85,18 @@ void tie_aliases(const std::map<std::string, JsonValue>& aliases, WeightFile& fi
 
 WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
   const Metadata& metadata = stored.metadata;
-  WeightFile file{.tensors = std::move(stored.tensors), .metadata = metadata};
-  std::erase_if(file.metadata, [](const auto& entry) { return is_format_key(entry.first); });
-  if (!metadata.contains(kVersionKey)) return file;
+  WeightFile file{.tensors = std::move(stored.tensors)};
+  if (!is_our_metadata(metadata)) {
+    file.metadata = foreign_metadata(metadata);
+    return file;
+  }
 
   check_format_version(metadata.at(kVersionKey));
   for (const auto& [key, text] : metadata) {
     if (key.starts_with(kAssetPrefix)) {
       file.assets[key.substr(kAssetPrefix.size())] = from_base64(text, key);
     }
+    if (!is_format_key(key)) file.metadata[key] = text;
   }
   if (const auto origin = origin_of(file); origin && metadata.contains(kNamesKey)) {
     file.tensors = from_origin_names(file.tensors, *origin);

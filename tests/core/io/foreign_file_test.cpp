@@ -83,6 +83,13 @@ TEST(Safetensors, AHeaderLengthThatLooksLikeAPickleIsNotOne) {
       parse_weight_file(with_header("{}" + std::string(0x280 - 2, ' '), 0)).tensors.empty());
 }
 
+TEST(WeightFiles, MetadataOfOtherToolsIsNotTakenForOurs) {
+  const Metadata theirs = {{"config", "{}"}, {"format_version", "2.1"}, {"licence", "MIT"}};
+  EXPECT_EQ(
+      parse_weight_file(serialize_safetensors({{}, theirs})).metadata,
+      (Metadata{{"foreign.config", "{}"}, {"foreign.format_version", "2.1"}, {"licence", "MIT"}}));
+}
+
 TEST(WeightFiles, FailedDownloadsAreDiagnosed) {
   const test::TempDir dir;
   const auto error = [&](const std::string& bytes) {

@@ -1,0 +1,17 @@
+// Takes the place of core/block_cache.cpp, whose rounded and reused blocks would hide a tensor's
+// bounds from AddressSanitizer.
+
+#include <cstdlib>
+
+#include <shflbw/core/block_cache.h>
+
+namespace shflbw {
+
+BlockCache::BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release)
+    : acquire_(std::move(acquire)), release_(std::move(release)) {}
+
+std::shared_ptr<void> BlockCache::allocate(int64_t bytes) {
+  return {std::malloc(bytes), std::free};
+}
+
+}  // namespace shflbw
