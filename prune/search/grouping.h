@@ -23,8 +23,6 @@ struct GroupingProblem {
   int64_t columns() const { return scores.dim(1); }
   int64_t groups() const { return ceil_div(rows(), vector); }
   int64_t group_size(int64_t group) const { return std::min(vector, rows() - group * vector); }
-  /// The multiply-adds of comparing every row with every group, which bounds how often we can.
-  int64_t pass_cost() const { return rows() * groups() * columns(); }
 };
 
 /// The paper's search: balanced K-Means on the unstructured mask of twice the density.

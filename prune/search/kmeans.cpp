@@ -161,7 +161,8 @@ std::vector<int32_t> kmeans_grouping(const GroupingProblem& problem) {
     const Tensor centres = centres_of(problem, marked, order);
     return settle(problem, marked, centres, {order, inertia_of(problem, marked, centres)}).order;
   }
-  const auto restarts = std::clamp<int64_t>(kRestartBudget / problem.pass_cost(), 1, kMostRestarts);
+  const int64_t pass_cost = problem.scores.size() * problem.groups();
+  const auto restarts = std::clamp<int64_t>(kRestartBudget / pass_cost, 1, kMostRestarts);
   Clustering best;
   for (int64_t restart = 0; restart < restarts; ++restart) {
     const Random random(derive_seed(problem.seed, restart));

@@ -8,6 +8,7 @@
 #include <numeric>
 
 #include <shflbw/core/random.h>
+#include <shflbw/prune/parallel.h>
 #include <shflbw/prune/search/assignment.h>
 #include <shflbw/prune/search/grouping.h>
 #include <shflbw/prune/search/selection.h>
@@ -23,16 +24,22 @@ struct Heat {
   double softness;
 };
 
-constexpr Heat kHot{0.4, 2.0};
-constexpr Heat kCold{0.06, 0.5};
+constexpr Heat kHot{0.25, 1.2};
+constexpr Heat kCold{0.06, 0.7};
 /// Where on the way from hot to cold a warm start joins.
 constexpr double kWarmProgress = 0.8;
 
-// A sweep lifts every row once.
-constexpr int64_t kFewestSweeps = 40;
+// A sweep lifts as many rows as there are. Large layers get fewer sweeps.
+constexpr int64_t kFewestSweeps = 64;
 constexpr int64_t kMostSweeps = 120;
-constexpr int64_t kSweepBudget = int64_t{1} << 35;
-constexpr float kAffinityTolerance = 0.01F;
+constexpr int64_t kSweptEntriesBudget = int64_t{1} << 28;
+constexpr int64_t kSweepsPerMeasurement = 4;
+constexpr float kAffinityTolerance = 0.005F;
+
+// For each sweep the groups of a tall matrix are dealt into pools that trade rows among themselves,
+// which keeps the cost linear in the rows and gives threads independent work.
+constexpr int64_t kSmallestPool = 48;
+constexpr int64_t kLargestPool = 256;
 
 Heat heat_at(double progress) {
   return {std::lerp(kHot.lifted, kCold.lifted, progress),
@@ -57,13 +64,16 @@ class Annealer {
     const auto vector = static_cast<double>(problem_.vector);
     const int64_t lifted = std::max<int64_t>(1, std::llround(heat.lifted * vector));
     const double width = heat.softness * variation_ * threshold_ / std::sqrt(vector);
-    for (int64_t done = 0; done < problem_.vector; done += lifted) {
-      reseat(lifted, std::max(static_cast<float>(width), 1e-30F));
-    }
-    measure();
+    const std::vector<std::vector<int32_t>> pools = deal_pools();
+    const uint64_t seed = random_.bits();
+    run_jobs(std::ssize(pools), [&](int64_t pool) {
+      Random random(derive_seed(seed, pool));
+      for (int64_t done = 0; done < problem_.vector; done += lifted) {
+        reseat(pools[pool], lifted, std::max(static_cast<float>(width), 1e-30F), random);
+      }
+    });
   }
 
- private:
   /// Recomputes the sums, the threshold and the kept score from the order.
   void measure() {
     const int64_t columns = problem_.columns();
@@ -80,6 +90,17 @@ class Annealer {
         value *= size;
       }
     }
+  }
+
+ private:
+  std::vector<std::vector<int32_t>> deal_pools() {
+    const int64_t count = problem_.groups();
+    std::vector<int32_t> groups = natural_row_order(count, 1);
+    random_.shuffle(groups);
+    std::vector<std::vector<int32_t>> pools(
+        std::max<int64_t>(count >= 2 * kSmallestPool ? 2 : 1, ceil_div(count, kLargestPool)));
+    for (size_t i = 0; i < groups.size(); ++i) pools[i % pools.size()].push_back(groups[i]);
+    return pools;
   }
 
   /// How far scores lie from the mean of their vector, relative to the scores.
@@ -105,10 +126,10 @@ class Annealer {
   }
 
   /// Takes `count` random rows out of a group's sums, and moves them to its first positions.
-  void lift(int64_t group, int64_t count, std::vector<int32_t>& lifted) {
+  void lift(int64_t group, int64_t count, Random& random, std::vector<int32_t>& lifted) {
     int32_t* rows = order_.data() + group * problem_.vector;
     for (int64_t i = 0; i < count; ++i) {
-      std::swap(rows[i], rows[i + random_.below(problem_.group_size(group) - i)]);
+      std::swap(rows[i], rows[i + random.below(problem_.group_size(group) - i)]);
       add_row(group, rows[i], -1);
       lifted.push_back(rows[i]);
     }
@@ -117,6 +138,10 @@ class Annealer {
   /// From -1 for a column that the group's `remaining` rows would surely prune to 1 for a kept one.
   void write_profile(int64_t group, int64_t remaining, float width, float* profile) const {
     const int64_t columns = problem_.columns();
+    if (remaining == 0) {
+      std::fill_n(profile, columns, -1.F);
+      return;
+    }
     const float* sums = sums_.data() + group * columns;
     const float slope = 1 / (static_cast<float>(remaining) * width);
     const float offset = threshold_ / width;
@@ -126,25 +151,39 @@ class Annealer {
     }
   }
 
-  void reseat(int64_t count, float width) {
-    // A last group of one row has nothing left to judge by, and sits out.
-    const int64_t groups = ceil_div(problem_.rows() - 1, problem_.vector);
-    const Tensor profiles = Tensor::empty({groups, problem_.columns()});
-    std::vector<int64_t> seats(groups);
+  /// A last group of one row has no others to judge by: that row keeps what tops the threshold.
+  /// Profiles run from -1 to 1, so what is kept counts twice.
+  float worth_alone(int32_t row) const {
+    const float* scores = problem_.scores.data() + row * problem_.columns();
+    return std::accumulate(
+        scores, scores + problem_.columns(), 0.F,
+        [this](float sum, float score) { return sum + 2 * std::max(0.F, score - threshold_); });
+  }
+
+  /// One round among the groups of `pool`.
+  void reseat(const std::vector<int32_t>& pool, int64_t count, float width, Random& random) {
+    const Tensor profiles = Tensor::empty({std::ssize(pool), problem_.columns()});
+    std::vector<int64_t> seats(pool.size());
     std::vector<int32_t> lifted;
-    for (int64_t group = 0; group < groups; ++group) {
-      const int64_t size = problem_.group_size(group);
-      seats[group] = ceil_div(count * size, problem_.vector);
-      lift(group, seats[group], lifted);
-      write_profile(group, size - seats[group], width, profiles.data() + group * profiles.dim(1));
+    for (int64_t i = 0; i < std::ssize(pool); ++i) {
+      const int64_t size = problem_.group_size(pool[i]);
+      seats[i] = ceil_div(count * size, problem_.vector);
+      lift(pool[i], seats[i], random, lifted);
+      write_profile(pool[i], size - seats[i], width, profiles.data() + i * problem_.columns());
     }
-    const std::vector<int32_t> seated =
-        assign_rows(row_affinities(problem_.scores, lifted, profiles), seats, kAffinityTolerance);
+    const Tensor affinity = row_affinities(problem_.scores, lifted, profiles);
+    for (int64_t i = 0; i < std::ssize(pool); ++i) {
+      if (problem_.group_size(pool[i]) > 1) continue;
+      for (int64_t row = 0; row < std::ssize(lifted); ++row) {
+        affinity.data()[row * std::ssize(pool) + i] += worth_alone(lifted[row]);
+      }
+    }
+    const std::vector<int32_t> seated = assign_rows(affinity, seats, kAffinityTolerance);
     auto next = seated.begin();
-    for (int64_t group = 0; group < groups; ++group) {
-      for (int32_t& row : std::span(order_).subspan(group * problem_.vector, seats[group])) {
+    for (int64_t i = 0; i < std::ssize(pool); ++i) {
+      for (int32_t& row : std::span(order_).subspan(pool[i] * problem_.vector, seats[i])) {
         row = lifted[*next++];
-        add_row(group, row, 1);
+        add_row(pool[i], row, 1);
       }
     }
   }
@@ -163,7 +202,8 @@ class Annealer {
 }  // namespace
 
 std::vector<int32_t> refined_grouping(const GroupingProblem& problem) {
-  const int64_t sweeps = std::clamp(kSweepBudget / problem.pass_cost(), kFewestSweeps, kMostSweeps);
+  const int64_t sweeps =
+      std::clamp(kSweptEntriesBudget / problem.scores.size(), kFewestSweeps, kMostSweeps);
   const int64_t first =
       problem.warm ? std::llround(kWarmProgress * static_cast<double>(sweeps)) : 0;
   Annealer annealer(problem);
@@ -171,6 +211,8 @@ std::vector<int32_t> refined_grouping(const GroupingProblem& problem) {
   double best = annealer.kept_score();
   for (int64_t sweep = first; sweep < sweeps && !annealer.keeps_everything(); ++sweep) {
     annealer.sweep(heat_at(static_cast<double>(sweep) / static_cast<double>(sweeps - 1)));
+    if ((sweeps - 1 - sweep) % kSweepsPerMeasurement != 0) continue;
+    annealer.measure();
     if (annealer.kept_score() > best) {
       best = annealer.kept_score();
       order = annealer.order();

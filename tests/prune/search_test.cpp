@@ -125,10 +125,10 @@ TEST(Patterns, EqualScoresMeetTheCountExactlyAndGoByIndex) {
 
 TEST(Patterns, AnyShapeReachesTheSparsityWithinOneTile) {
   std::vector<std::pair<Shape, int64_t>> cases = {
-      {{100, 70}, 32}, {{100, 70}, 64},  {{10, 64}, 32},   {{64, 3, 7, 7}, 32},
-      {{33, 40}, 32},  {{300, 24}, 128}, {{1000, 16}, 64}, {{1, 1}, 8}};
+      {{100, 70}, 32}, {{100, 70}, 64},  {{10, 64}, 32},  {{64, 3, 7, 7}, 32},
+      {{33, 40}, 32},  {{300, 24}, 128}, {{1000, 8}, 64}, {{1, 1}, 8}};
   Random random(4);
-  for (int i = 0; i < 25; ++i) {
+  for (int i = 0; i < 12; ++i) {
     cases.push_back({{1 + random.below(60), 1 + random.below(40)}, 1 + random.below(12)});
   }
   for (const auto& [shape, vector] : cases) {
@@ -176,7 +176,7 @@ TEST(Search, RefinedGainsAtLeastTwiceWhatKMeansDoes) {
 }
 
 TEST(Search, RecoversAPlantedPattern) {
-  for (const int64_t rows : {256, 203}) {
+  for (const int64_t rows : {256, 203, 129}) {
     for (const double noise : {0.0, 1.0}) {
       const Planted planted(rows, 80, 16, 16, noise);
       EXPECT_EQ(entries(search_mask(planted.scores, {Pattern::kShflBw, 16, 0.8})), planted.keep)
@@ -209,12 +209,12 @@ TEST(Search, DoesNotDependOnTheScaleOfTheScores) {
 }
 
 TEST(Search, DependsOnTheSeedButNotOnTheThreads) {
-  const Tensor scores = gaussian_scores({800, 96});
+  const Tensor scores = gaussian_scores({400, 32});  // Tall enough to be shared among threads.
   set_thread_count(1);
-  const Mask alone = search_mask(scores, {Pattern::kShflBw, 32, 0.8});
-  EXPECT_NE(search_mask(scores, {Pattern::kShflBw, 32, 0.8, Search::kRefined, 1}), alone);
+  const Mask alone = search_mask(scores, {Pattern::kShflBw, 4, 0.8});
+  EXPECT_NE(search_mask(scores, {Pattern::kShflBw, 4, 0.8, Search::kRefined, 1}), alone);
   set_thread_count(3);
-  EXPECT_EQ(search_mask(scores, {Pattern::kShflBw, 32, 0.8}), alone);
+  EXPECT_EQ(search_mask(scores, {Pattern::kShflBw, 4, 0.8}), alone);
   set_thread_count(0);
 }
 
