@@ -61,6 +61,16 @@ dnnl::primitive_attr dense_post_ops(const DenseCall& call, const dnnl::memory::d
   return attributes;
 }
 
+/// In memory from our allocator, so that they get huge pages as sparse weights do.
+struct DenseWeights {
+  explicit DenseWeights(const dnnl::memory::desc& layout)
+      : values(Tensor::empty({static_cast<int64_t>(layout.get_size() / sizeof(float))})),
+        memory(layout, onednn_engine(), values.raw()) {}
+
+  Tensor values;
+  dnnl::memory memory;
+};
+
 class DenseKernel final : public PackedKernel {
  public:
   DenseKernel(const Tensor& weight, const PackSpec& spec)
@@ -69,8 +79,7 @@ class DenseKernel final : public PackedKernel {
     const auto plain =
         dense_floats({shape_.rows, shape_.channels(), window_.kernel_height, window_.kernel_width},
                      DenseTag::oihw);
-    weights_.emplace_back(plain, onednn_engine());
-    std::copy_n(weight.data(), weight.size(), static_cast<float*>(weights_[0].get_data_handle()));
+    std::copy_n(weight.data(), weight.size(), weights_.emplace_back(plain).values.data());
     if (spec.bias.defined()) {
       bias_ = dnnl::memory(dense_floats({shape_.rows}, DenseTag::x), onednn_engine());
       std::copy_n(spec.bias.data(), shape_.rows, static_cast<float*>(bias_.get_data_handle()));
@@ -136,7 +145,7 @@ class DenseKernel final : public PackedKernel {
   dnnl::primitive_desc choose_primitive(const DenseCall& call) const {
     constexpr auto kInference = dnnl::prop_kind::forward_inference;
     const auto input = dense_images(call.input);
-    const auto weights = dense_floats(weights_[0].get_desc().dims(), DenseTag::any);
+    const auto weights = dense_floats(weights_[0].memory.get_desc().dims(), DenseTag::any);
     const auto bias = bias_ ? bias_.get_desc() : dnnl::memory::desc();
     const auto output = dense_images(window_.output_shape(call.input, shape_.rows));
     const Shape strides(2, window_.stride);
@@ -149,18 +158,19 @@ class DenseKernel final : public PackedKernel {
 
   /// Plans share one copy for each layout, of which oneDNN has only a few.
   dnnl::memory weights_as(const dnnl::memory::desc& layout) {
-    for (const dnnl::memory& packed : weights_) {
-      if (packed.get_desc() == layout) return packed;
+    for (const DenseWeights& packed : weights_) {
+      if (packed.memory.get_desc() == layout) return packed.memory;
     }
-    dnnl::memory packed(layout, onednn_engine());
-    dnnl::reorder(weights_[0], packed).execute(onednn_stream(), weights_[0], packed);
+    DenseWeights packed(layout);
+    dnnl::memory& source = weights_[0].memory;
+    dnnl::reorder(source, packed.memory).execute(onednn_stream(), source, packed.memory);
     if (plans_.empty()) weights_.clear();  // No plan reads the plain copy.
-    return weights_.emplace_back(packed);
+    return weights_.emplace_back(packed).memory;
   }
 
   ProductShape shape_;
   ConvGeometry window_;
-  std::vector<dnnl::memory> weights_;
+  std::vector<DenseWeights> weights_;
   dnnl::memory bias_;
   std::map<DenseCall, Plan> plans_;
   int64_t calls_ = 0;

@@ -6,6 +6,10 @@
 
 namespace shflbw::cpu {
 
+inline void prefetch_into_l2(const void* address) {
+  __builtin_prefetch(address, 0, 2);
+}
+
 /// Memory that will be needed soon. The register tile prefetches it at an even pace, so that
 /// waiting for memory overlaps with arithmetic.
 class Lookahead {
@@ -17,9 +21,8 @@ class Lookahead {
 
     /// Called once for every two columns.
     void prefetch() {
-      constexpr int kIntoL2 = 2;
       // NOLINTNEXTLINE(performance-no-int-to-ptr)
-      __builtin_prefetch(reinterpret_cast<const void*>(address), 0, kIntoL2);
+      prefetch_into_l2(reinterpret_cast<const void*>(address));
       address += step;
     }
   };

@@ -4,18 +4,26 @@ namespace shflbw::cpu::HWY_NAMESPACE {
 
 constexpr int kTileRows = kSumRegisters / kPanelVectors;
 /// The tiles of a strip take turns over this many columns, so that only the first reads L2.
-constexpr int kChunkColumns = 64;
+constexpr int kChunkColumns = 96;
 
 using TileSums = Vector[kTileRows][kPanelVectors];
 
-/// Adds `count` columns to a tile's sums.
-template <int kVectors>
-HWY_INLINE void add_columns(TileSums& sums, const float* panel, const uint32_t* offsets, int count,
-                            const float* weights, int64_t strip_rows,
-                            Lookahead::Cursor next_weights, Lookahead::Cursor next_activations) {
+/// Adds some columns of the run to the sums of the tile at `first_row`. With kFollows, each tile of
+/// a strip also prefetches one cache line of the same rows of the next panel.
+template <int kVectors, bool kFollows>
+HWY_INLINE void add_columns(TileSums& sums, const PanelJob& job, int first_row, Span columns,
+                            const float* weights, Lookahead::Cursor next_weights,
+                            Lookahead::Cursor next_activations) {
+  constexpr int kRowLines = ceil_div(kPanelWidth, kLineFloats);
+  const auto* panel = reinterpret_cast<const char*>(job.panel);
+  const auto* next_panel =
+      kFollows ? reinterpret_cast<const char*>(job.next_panel +
+                                               first_row / kTileRows % kRowLines * kLineFloats)
+               : nullptr;
+  const int64_t strip_rows = job.run.strip_rows;
   const auto add_column = [&](uint32_t offset) HWY_ATTR {
-    const auto* tokens =
-        reinterpret_cast<const float*>(reinterpret_cast<const char*>(panel) + offset);
+    if (kFollows) prefetch_into_l2(next_panel + offset);
+    const auto* tokens = reinterpret_cast<const float*>(panel + offset);
     Vector inputs[kVectors];
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) inputs[v] =
         hn::Load(kFloats, tokens + v * kLanes);
@@ -26,8 +34,9 @@ HWY_INLINE void add_columns(TileSums& sums, const float* panel, const uint32_t* 
     }
     weights += strip_rows;
   };
-  const uint32_t* const end = offsets + count;
-  if (count % 2 != 0) add_column(*offsets++);
+  const uint32_t* offsets = job.run.panel_offsets + columns.begin;
+  const uint32_t* const end = offsets + columns.size();
+  if (columns.size() % 2 != 0) add_column(*offsets++);
   for (; offsets != end; offsets += 2) {
     next_weights.prefetch();
     add_column(offsets[0]);
@@ -61,19 +70,31 @@ HWY_INLINE void start_sums(TileSums& sums, const PanelJob& job, int first_row) {
   }
 }
 
-/// The reordered write-back.
-template <int kVectors>
-HWY_INLINE void write_back(const TileSums& sums, const int32_t* rows, float* output,
-                           const Finish finish) {
+template <int kVectors, bool kAdds, bool kRectifies>
+HWY_INLINE void store_sums(const TileSums& sums, const int32_t* rows, float* output,
+                           const float* residual) {
   SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
     if (HWY_UNLIKELY(rows[row] < 0)) return;
     const int64_t offset = int64_t{rows[row]} * kPanelWidth;
-    float* target = output + offset;
-    const Finish row_finish = finish.at(offset);
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) {
-      hn::Store(finish_vector(sums[row][v], row_finish, v * kLanes), kFloats, target + v * kLanes);
+      Vector sum = sums[row][v];
+      if (kAdds) sum = hn::Add(sum, hn::Load(kFloats, residual + offset + v * kLanes));
+      hn::Store(kRectifies ? rectify(sum) : sum, kFloats, output + offset + v * kLanes);
     }
   }
+}
+
+/// The reordered write-back. With few columns it is half the work, so each case has straight code.
+template <int kVectors>
+HWY_INLINE void write_back(const TileSums& sums, const int32_t* rows, float* output,
+                           const Finish& finish) {
+  const float* residual = finish.residual;
+  if (finish.activation == Activation::kRelu) {
+    if (residual != nullptr) return store_sums<kVectors, true, true>(sums, rows, output, residual);
+    return store_sums<kVectors, false, true>(sums, rows, output, residual);
+  }
+  if (residual != nullptr) return store_sums<kVectors, true, false>(sums, rows, output, residual);
+  store_sums<kVectors, false, false>(sums, rows, output, residual);
 }
 
 /// Columns [first, first + count) of a run as f32, widened into `buffer` if need be.
@@ -87,13 +108,13 @@ HWY_INLINE const float* chunk_weights(const Run& run, int64_t first, int64_t cou
   return buffer;
 }
 
-template <int kVectors>
+template <int kVectors, bool kFollows = false>
 HWY_NOINLINE void multiply_vectors(const PanelJob& job, Lookahead& next_weights,
                                    Lookahead& next_activations) {
   const Run& run = job.run;
   HWY_ALIGN float widened[kChunkColumns * 2 * kLanes];
   HWY_ALIGN float partial_sums[2 * kLanes * kPanelWidth];
-  const bool is_bare = job.finish.residual == nullptr && job.finish.activation != Activation::kRelu;
+
   const int chunks = std::max(1, (run.count + kChunkColumns - 1) / kChunkColumns);
   const int chunk_columns = chunks == 1 ? run.count : (run.count + chunks - 1) / chunks;
   for (int chunk = 0; chunk < chunks; ++chunk) {
@@ -110,13 +131,11 @@ HWY_NOINLINE void multiply_vectors(const PanelJob& job, Lookahead& next_weights,
       } else {
         load_sums<kVectors>(sums, [&](int at) { return parked + at * kPanelWidth; });
       }
-      add_columns<kVectors>(sums, job.panel, run.panel_offsets + first, count, weights + row,
-                            run.strip_rows, weight_cursor, activation_cursor);
+      add_columns<kVectors, kFollows>(sums, job, row, {first, first + count}, weights + row,
+                                      weight_cursor, activation_cursor);
       if (chunk < chunks - 1) {
         static constexpr std::array kInOrder = {0, 1, 2, 3, 4, 5, 6, 7};
         write_back<kVectors>(sums, kInOrder.data(), parked, {});
-      } else if (is_bare) {
-        write_back<kVectors>(sums, job.rows + row, job.output, {});
       } else {
         write_back<kVectors>(sums, job.rows + row, job.output, job.finish);
       }
@@ -125,7 +144,9 @@ HWY_NOINLINE void multiply_vectors(const PanelJob& job, Lookahead& next_weights,
 }
 
 void multiply_panel(const PanelJob& job, Lookahead& weights, Lookahead& activations) {
-  if (job.vectors == 3) multiply_vectors<3>(job, weights, activations);
+  if (job.vectors == 3 && job.next_panel != nullptr)
+    multiply_vectors<3, true>(job, weights, activations);
+  if (job.vectors == 3 && job.next_panel == nullptr) multiply_vectors<3>(job, weights, activations);
   if (job.vectors == 2) multiply_vectors<2>(job, weights, activations);
   if (job.vectors == 1) multiply_vectors<1>(job, weights, activations);
   if (!is_smooth(job.finish.activation)) return;

@@ -7,10 +7,12 @@
 #include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/packed_kernel.h>
 #include <shflbw/core/sparse/cpu/lookahead.h>
+#include <shflbw/core/sparse/cpu/span.h>
 
 namespace shflbw::cpu {
 
 inline constexpr int kMostLanes = 16;
+inline constexpr int kLineFloats = 16;
 /// A panel is [channels][kPanelVectors * lanes]: a few SIMD vectors of tokens for each channel.
 inline constexpr int kPanelVectors = 3;
 /// Wider inputs are multiplied a block at a time, so that a staged panel stays in L2.
@@ -51,6 +53,8 @@ struct PanelJob {
   const int32_t* rows;
   float* output;
   Finish finish;
+  /// Null, or a panel whose kept rows are to be prefetched.
+  const float* next_panel;
 };
 
 /// Picks lanes from two vectors of a channel of the input.

@@ -6,8 +6,6 @@
 namespace shflbw::cpu {
 namespace {
 
-constexpr int64_t kFewTokens = 24;
-
 class SparseKernel final : public PackedKernel {
  public:
   SparseKernel(const SparseMatrix& weight, const PackSpec& spec)
@@ -24,8 +22,10 @@ class SparseKernel final : public PackedKernel {
   std::string description() const override { return "sparse " + std::string(to_string(isa_)); }
 
  private:
+  /// From about two SIMD vectors of tokens, transposing them costs less than unshuffling.
   bool has_few_tokens(const Tensor& input) const {
-    return input.layout() == Tensor::kPlainLayout && input.rows() <= kFewTokens;
+    return input.layout() == Tensor::kPlainLayout &&
+           input.rows() <= std::max(8, 7 * simd_.lanes / 4);
   }
 
   const WindowPlan& plan_for(const Shape& images) {

@@ -3,7 +3,6 @@
 #include <vector>
 
 #include <shflbw/core/sparse/cpu/simd.h>
-#include <shflbw/core/sparse/cpu/threads.h>
 #include <shflbw/core/sparse/product_shape.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
 

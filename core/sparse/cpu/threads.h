@@ -8,18 +8,6 @@
 
 namespace shflbw::cpu {
 
-/// Indices [begin, end).
-struct Span {
-  int64_t begin = 0;
-  int64_t end = 0;
-
-  int64_t size() const { return end - begin; }
-  /// One of `parts` nearly equal parts.
-  Span part(int64_t index, int64_t parts) const {
-    return {begin + size() * index / parts, begin + size() * (index + 1) / parts};
-  }
-};
-
 /// How many threads repay their start on work that takes one thread about `cycles`.
 inline int threads_for(int64_t cycles) {
   constexpr int64_t kCyclesPerThread = 10000;

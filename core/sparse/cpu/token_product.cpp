@@ -1,4 +1,5 @@
 #include <shflbw/core/sparse/cpu/products.h>
+#include <shflbw/core/sparse/cpu/threads.h>
 
 namespace shflbw::cpu {
 

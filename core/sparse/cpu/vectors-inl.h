@@ -29,12 +29,18 @@ HWY_INLINE hn::Vec<Tag> load_weights(Tag tag, const hwy::float16_t* values) {
   return hn::PromoteTo(tag, hn::LoadU(hn::Rebind<hwy::float16_t, Tag>(), values));
 }
 
-/// Adds the residual and applies ReLU while the sums are in a register. NaN stays NaN.
+/// ReLU that passes NaN on, as x86's maximum does with its second operand.
+HWY_INLINE Vector rectify(Vector sums) {
+  const Vector zero = hn::Zero(kFloats);
+  return HWY_TARGET <= HWY_AVX2 ? hn::Max(zero, sums)
+                                : hn::IfThenZeroElse(hn::Lt(sums, zero), sums);
+}
+
+/// Adds the residual and applies ReLU while the sums are in a register.
 HWY_INLINE Vector finish_vector(Vector sums, const Finish& finish, int64_t offset) {
   if (finish.residual != nullptr)
     sums = hn::Add(sums, hn::LoadU(kFloats, finish.residual + offset));
-  if (finish.activation != Activation::kRelu) return sums;
-  return hn::IfThenZeroElse(hn::Lt(sums, hn::Zero(kFloats)), sums);
+  return finish.activation == Activation::kRelu ? rectify(sums) : sums;
 }
 
 /// The same for the first `count` lanes, stored at `offset`.

@@ -64,9 +64,12 @@ void WindowPlan::add_picks(int64_t first_pixel, int64_t tap) {
   pick_starts_.push_back(static_cast<int32_t>(picks_.size()));
 }
 
-void WindowPlan::stitch(const float* input, int64_t last_vector, const ColumnBlock& block,
-                        int64_t panel, int vectors, float* staged) const {
-  const int64_t width = simd_->panel_width();
+void WindowPlan::stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, int vectors,
+                        float* staged) const {
+  const PanelGrid grid(input.rows(), *simd_);
+  // Lanes past the last output pixel would pick from images that are not there.
+  const int64_t last_vector = grid.vector_offset((grid.tokens - 1) / grid.lanes, images_[3]);
+  const int64_t width = grid.width;
   const int64_t taps = window_.kernel_height * window_.kernel_width;
   const int64_t shift = panel / period_output_panels_ * period_input_panels_ * images_[3] * width;
   const int32_t* starts = &pick_starts_[panel % period_output_panels_ * taps * kPanelVectors];
@@ -74,8 +77,9 @@ void WindowPlan::stitch(const float* input, int64_t last_vector, const ColumnBlo
     const int32_t slot = block.tap_starts[tap];
     const int channels = block.tap_starts[tap + 1] - slot;
     for (int64_t v = 0; v < vectors && channels > 0; ++v) {
-      simd_->stitch({input, shift, last_vector, &picks_[starts[v]], starts[v + 1] - starts[v],
-                     &block.channels[slot], channels, staged + slot * width + v * simd_->lanes});
+      simd_->stitch({floats_of(input), shift, last_vector, &picks_[starts[v]],
+                     starts[v + 1] - starts[v], &block.channels[slot], channels,
+                     staged + slot * width + v * simd_->lanes});
     }
   }
 }

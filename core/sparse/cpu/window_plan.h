@@ -19,9 +19,9 @@ class WindowPlan {
   bool covers(const Shape& images) const;
 
   /// Fills the first `vectors` vectors of `staged`, which is [block.slots()][panel width].
-  /// `input` is in panels, and `last_vector` is the offset of its last SIMD vector.
-  void stitch(const float* input, int64_t last_vector, const ColumnBlock& block, int64_t panel,
-              int vectors, float* staged) const;
+  /// `input` is in panels.
+  void stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, int vectors,
+              float* staged) const;
 
   /// One past the last input panel that output panels up to this one read.
   int64_t input_end(int64_t panel) const;
