@@ -57,7 +57,8 @@ Axis value_axis(const std::vector<Series>& series) {
     low = std::min(low, 0.0);
   }
   const double tick = round_tick(high - low);
-  return {std::floor(low / tick) * tick, std::ceil(high / tick) * tick, tick, kPlotBottom, kPlotTop};
+  return {std::floor(low / tick) * tick, std::ceil(high / tick) * tick, tick, kPlotBottom,
+          kPlotTop};
 }
 
 /// Averages neighbours until there is about a point for each pixel.
@@ -89,12 +90,14 @@ std::string draw_stages(const std::vector<Span>& stages, const Axis& x) {
     const double width = x.pixel(stage.to) - left;
     const std::string tooltip = "<title>" + escape_html(stage.label) + "</title>";
     if (stage.to == stage.from) {
-      marks += fmt::format(R"(<path class="curve" stroke-dasharray="2 4" d="M{:.1f} {}V{}">{}</path>)",
-                           left, kPlotTop, kPlotBottom, tooltip);
+      marks +=
+          fmt::format(R"(<path class="curve" stroke-dasharray="2 4" d="M{:.1f} {}V{}">{}</path>)",
+                      left, kPlotTop, kPlotBottom, tooltip);
       continue;
     }
-    bands += fmt::format(R"(<rect class="band" x="{:.1f}" y="4" width="{:.1f}" height="{}" opacity="{}">{}</rect>)",
-                         left, width, kPlotBottom - 4, shaded ? 1 : 0, tooltip);
+    bands += fmt::format(
+        R"(<rect class="band" x="{:.1f}" y="4" width="{:.1f}" height="{}" opacity="{}">{}</rect>)",
+        left, width, kPlotBottom - 4, shaded ? 1 : 0, tooltip);
     if (width >= kLetterWidth * static_cast<double>(stage.label.size())) {
       marks += svg_text(left + width / 2, kPlotTop - 7, "middle", stage.label);
     }
@@ -106,27 +109,31 @@ std::string draw_stages(const std::vector<Span>& stages, const Axis& x) {
 std::string draw_axes(const Axis& x, const Axis& y) {
   std::string svg;
   for (const double value : y.ticks()) {
-    svg += fmt::format(R"(<path class="rule" d="M{} {:.1f}H{}"/>)", kPlotLeft, y.pixel(value), kPlotRight);
+    svg += fmt::format(R"(<path class="rule" d="M{} {:.1f}H{}"/>)", kPlotLeft, y.pixel(value),
+                       kPlotRight);
     svg += svg_text(kPlotLeft - 6, y.pixel(value) + 4, "end", fmt::format("{:.4g}", value));
   }
   for (const double step : x.ticks()) {
     svg += svg_text(x.pixel(step), kPlotBottom + 16, "middle",
-                    x.tick >= 1000 && step > 0 ? fmt::format("{:g}k", step / 1000) : format_count(std::llround(step)));
+                    x.tick >= 1000 && step > 0 ? fmt::format("{:g}k", step / 1000)
+                                               : format_count(std::llround(step)));
   }
   return svg + svg_text((kPlotLeft + kPlotRight) / 2, kPlotBottom + 32, "middle", "step");
 }
 
 std::string draw_series(const Series& series, size_t colour, const Axis& x, const Axis& y) {
-  constexpr size_t kMostDots = 40;
+  constexpr size_t kMostDots = 30;
   std::string line;
   std::string dots;
   for (const Series::Point& point : thinned(series.points)) {
     line += fmt::format("{:.1f},{:.1f} ", x.pixel(point.x), y.pixel(point.y));
     if (series.points.size() > kMostDots) continue;
-    dots += fmt::format(R"(<circle class="dot" cx="{:.1f}" cy="{:.1f}" r="2.6"><title>{:.4g} at step {}</title></circle>)",
-                        x.pixel(point.x), y.pixel(point.y), point.y, point.x);
+    dots += fmt::format(
+        R"(<circle class="dot" cx="{:.1f}" cy="{:.1f}" r="2.6"><title>{:.4g} at step {}</title></circle>)",
+        x.pixel(point.x), y.pixel(point.y), point.y, point.x);
   }
-  return fmt::format(R"(<g class="c{}"><polyline class="curve" points="{}"/>{}</g>)", colour, line, dots);
+  return fmt::format(R"(<g class="c{}"><polyline class="curve" points="{}"/>{}</g>)", colour, line,
+                     dots);
 }
 
 }  // namespace
@@ -142,12 +149,15 @@ std::string line_chart(const std::string& title, std::vector<Series> series,
   std::string drawing = draw_stages(stages, x) + draw_axes(x, y);
   for (size_t i = 0; i < series.size(); ++i) {
     if (!series[i].label.empty()) {
-      legend += fmt::format(R"(<span class="c{}">&#9679; {}</span>)", i, escape_html(series[i].label));
+      legend +=
+          fmt::format(R"(<span class="c{}">&#9679; {}</span>)", i, escape_html(series[i].label));
     }
     drawing += draw_series(series[i], i, x, y);
   }
-  return fmt::format(R"(<figure><figcaption>{0}{1}</figcaption><svg viewBox="0 0 440 250" role="img" aria-label="{0}">{2}</svg></figure>)" "\n",
-                     escape_html(title), legend, drawing);
+  return fmt::format(
+      R"(<figure><figcaption>{0}{1}</figcaption><svg viewBox="0 0 440 250" role="img" aria-label="{0}">{2}</svg></figure>)"
+      "\n",
+      escape_html(title), legend, drawing);
 }
 
 }  // namespace shflbw

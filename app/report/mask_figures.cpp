@@ -25,7 +25,8 @@ std::string mask_figure(const Mask& mask, const std::vector<int64_t>& positions,
     for (int64_t x = 0; x < columns; ++x) {
       const int64_t run = std::find(keep + x, keep + columns, 0) - (keep + x);
       if (run == 0) continue;
-      paths[mask.vector > 1 ? group % kGroupColours : 0] += fmt::format("M{} {}h{}v1H{}", x, y, run, x);
+      paths[mask.vector > 1 ? group % kGroupColours : 0] +=
+          fmt::format("M{} {}h{}v1H{}", x, y, run, x);
       x += run;
     }
   }
@@ -34,9 +35,10 @@ std::string mask_figure(const Mask& mask, const std::vector<int64_t>& positions,
     drawing += fmt::format(R"(<path class="c{}" d="{}"/>)", colour, paths[colour]);
   }
   return fmt::format(
-      R"(<figure><figcaption>{0}<span>{1} of {2} rows, {3} of {4} columns</span></figcaption>)"
+      R"(<figure><figcaption>{0} <span>{1} of {2} rows, {3} of {4} columns</span></figcaption>)"
       R"(<svg class="mask" viewBox="0 0 {3} {1}" preserveAspectRatio="none" )"
-      R"(shape-rendering="crispEdges" role="img" aria-label="{0}">{5}</svg></figure>)" "\n",
+      R"(shape-rendering="crispEdges" role="img" aria-label="{0}">{5}</svg></figure>)"
+      "\n",
       caption, positions.size(), mask.rows, columns, mask.columns, drawing);
 }
 

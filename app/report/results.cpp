@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <cmath>
 #include <ostream>
 
 #include <fmt/core.h>
@@ -17,7 +18,9 @@ std::optional<double> mean_target(const PrunePlan& layers) {
     if (layer.is_pruned()) entries += size;
     zeros += layer.spec.sparsity * size;
   }
-  return entries > 0 ? std::optional(zeros / entries) : std::nullopt;
+  if (entries == 0) return std::nullopt;
+  // Rounded, so that layers that all ask for 0.8 give exactly that.
+  return std::round(zeros / entries * 1e9) / 1e9;
 }
 
 void count_weights(const Run& run, const Model* dense, RunResults& results) {
