@@ -10,9 +10,13 @@ constexpr int64_t kResidentWeightBytes = 256 << 10;
 /// Panels that share a pass over such weights must stay in L2 themselves.
 constexpr int64_t kBatchBytes = 200 << 10;
 constexpr int64_t kBatchTokens = 144;
+/// With the narrowest panels, of four lanes.
+constexpr int64_t kMostBatchPanels = kBatchTokens / (int64_t{4} * kPanelVectors);
 constexpr int64_t kWeightLeadBytes = 8 << 10;
 /// A smaller tensor is likely in L2 already, and a larger part would push the current one out.
 constexpr int64_t kMostPrefetchedBytes = 256 << 10;
+/// Of a larger batch of results, some has left L2 by the time it is written.
+constexpr int64_t kWarmResultBytes = 64 << 10;
 
 /// Threads form teams. A team takes a span of panels, and each member a span of strips.
 struct Teams {
@@ -47,6 +51,8 @@ class PanelProduct {
         keeps_layout_(product.epilogue.keep_layout),
         streams_weights_(weight_.columns() * weight_.bytes_per_column() >
                          teams_.members * kResidentWeightBytes) {
+    if (weight_.storage() != DType::kF32)
+      widened_size_ = round_up(weight_.blocks()[0].slots() * weight_.strip_rows(), kMostLanes);
     prepare_input(product.input);
     prepare_output(product.output_shape, product.epilogue);
   }
@@ -55,14 +61,15 @@ class PanelProduct {
     const int threads = teams_.count * teams_.members;
     const int64_t batch_panels = panels_per_batch();
     const std::vector<Tensor>& scratch =
-        scratch_for(threads, batch_panels * (staged_size_ + result_size_));
+        scratch_for(threads, widened_size_ + batch_panels * (staged_size_ + result_size_));
     run_parts(threads, [&](int thread) {
       const Span panels = Span{0, grid_.panels()}.part(thread / teams_.members, teams_.count);
       const Span strips = weight_.balanced_part(thread % teams_.members, teams_.members);
       const int64_t batches = strips.size() > 0 ? ceil_div(panels.size(), batch_panels) : 0;
       for (int64_t batch = 0; batch < batches; ++batch) {
         const Span next = batch + 1 < batches ? panels.part(batch + 1, batches) : Span{};
-        multiply({panels.part(batch, batches), next, strips, floats_of(scratch[thread])});
+        multiply(
+            {panels.part(batch, batches), next, strips, floats_of(scratch[thread]), batch == 0});
       }
     });
     const bool is_done = keeps_layout_ || output_.layout() == Tensor::kPlainLayout;
@@ -76,16 +83,13 @@ class PanelProduct {
     Span next_panels;
     Span strips;
     float* scratch;
+    bool is_first;
   };
 
   void prepare_input(const Tensor& input) {
     reads_in_place_ = window_ == nullptr && input.layout() == grid_.width;
     input_ = window_ != nullptr || reads_in_place_ ? as_panels(input, simd_) : input.plain();
     staged_size_ = reads_in_place_ ? 0 : weight_.blocks()[0].slots() * grid_.width;
-    // With few groups most channels are never read, and prefetching whole panels wastes bandwidth.
-    follows_columns_ = reads_in_place_ && weight_.columns() <= 2 * channels_ &&
-                       weight_.strip_rows() == 2 * grid_.lanes &&
-                       input_.bytes() > kMostPrefetchedBytes;
   }
 
   void prepare_output(const Shape& shape, const Epilogue& epilogue) {
@@ -111,10 +115,11 @@ class PanelProduct {
     return floats_of(input_) + panel * channels_ * grid_.width;
   }
   float* scratch_at(const Batch& batch, int64_t panel) const {
-    return batch.scratch + (panel - batch.panels.begin) * (staged_size_ + result_size_);
+    return batch.scratch + widened_size_ +
+           (panel - batch.panels.begin) * (staged_size_ + result_size_);
   }
   const float* staged_at(const Batch& batch, int64_t panel, const ColumnBlock& block) const {
-    return reads_in_place_ ? input_at(panel) + int64_t{block.channels[0]} * grid_.width
+    return reads_in_place_ ? input_at(panel) + block.first_channel * grid_.width
                            : scratch_at(batch, panel);
   }
   float* result_at(const Batch& batch, int64_t panel) const {
@@ -123,10 +128,11 @@ class PanelProduct {
   }
 
   void multiply(const Batch& batch) const {
-    Lookahead activations = activations_ahead(batch);
+    Lookaheads ahead{Lookahead(this), input_ahead(batch)};
     for (int64_t block = 0; block < std::ssize(weight_.blocks()); ++block) {
       if (!reads_in_place_) stage(batch, weight_.blocks()[block]);
-      multiply_block(batch, block, activations);
+      ahead.weights = weights_ahead(batch, block);
+      multiply_block(batch, block, ahead);
     }
     if (result_size_ == 0) return;
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
@@ -142,76 +148,74 @@ class PanelProduct {
       if (window_ != nullptr) {
         window_->stitch(input_, block, panel, grid_.vectors_in(panel), staged);
       } else {
-        simd_.to_panel(input_at(panel) + block.channels[0], channels_, grid_.tokens_in(panel),
+        simd_.to_panel(input_at(panel) + block.first_channel, channels_, grid_.tokens_in(panel),
                        block.slots(), staged);
       }
     }
   }
 
-  void multiply_block(const Batch& batch, int64_t index, Lookahead& activations) const {
-    const ColumnBlock& block = weight_.blocks()[index];
-    const bool is_last = &block == &weight_.blocks().back();
-    Lookahead weights = weights_ahead(batch, index);
-    for (int64_t strip = batch.strips.begin; strip < batch.strips.end; ++strip) {
-      const Run run = weight_.run(index, strip);
-      for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
-        const int64_t next = panel + batch.panels.size();
-        const PanelJob job{run,
-                           staged_at(batch, panel, block),
-                           grid_.vectors_in(panel),
-                           weight_.rows_of(strip),
-                           result_at(batch, panel),
-                           is_last ? panel_finish_.at(output_offset(panel)) : Finish{},
-                           follows_columns_ && next < batch.next_panels.end
-                               ? staged_at(batch, next, block)
-                               : nullptr};
-        simd_.multiply_panel(job, weights, activations);
+  void multiply_block(const Batch& batch, int64_t block, Lookaheads& ahead) const {
+    std::array<PanelJob, kMostBatchPanels> jobs;
+    const int64_t panels = batch.panels.size();
+    for (int64_t i = 0; i < panels; ++i) jobs[i] = job_for(batch, block, batch.panels.begin + i);
+    const std::span<const Run> runs = weight_.runs(block, batch.strips);
+    if (panels == 1 && widened_size_ == 0) return simd_.multiply_panel(runs, jobs[0], ahead);
+    for (Run run : runs) {
+      if (widened_size_ > 0) {
+        simd_.widen(run.values, int64_t{run.count} * run.strip_rows, batch.scratch);
+        run.values = batch.scratch;
       }
+      for (int64_t i = 0; i < panels; ++i) simd_.multiply_panel({&run, 1}, jobs[i], ahead);
     }
   }
 
-  /// How many columns the register tiles add up within a block.
-  int64_t tile_columns(const Batch& batch, int64_t block) const {
-    return weight_.columns_in(block, batch.strips) * batch.panels.size() *
-           (weight_.strip_rows() / simd_.tile_rows);
+  PanelJob job_for(const Batch& batch, int64_t index, int64_t panel) const {
+    const ColumnBlock& block = weight_.blocks()[index];
+    const int64_t next = panel + batch.panels.size();
+    const bool has_next = next < batch.next_panels.end;
+    PanelJob job{staged_at(batch, panel, block), grid_.vectors_in(panel), result_at(batch, panel)};
+    const int64_t bytes = batch.panels.size() * rows_ * grid_.width * kFloatBytes;
+    job.starts_cold = bytes > kWarmResultBytes || (batch.is_first && result_size_ == 0);
+    if (&block != &weight_.blocks().back()) return job;
+    job.finish = panel_finish_.at(output_offset(panel));
+    // A short tile ends before its own rows could arrive, so it fetches those of the next batch.
+    // A plain output takes up the same span as its panel, and is written after this batch.
+    if (output_.bytes() <= kMostPrefetchedBytes || bytes > kMostPrefetchedBytes ||
+        (result_size_ == 0 && !has_next) || teams_.members > 1) {
+      return job;
+    }
+    const int64_t offset = output_offset(result_size_ == 0 ? next : panel);
+    job.next_output = floats_of(output_) + offset;
+    if (residual_.defined()) job.next_residual = floats_of(residual_) + offset;
+    return job;
+  }
+
+  /// Paces a walk over `bytes` by the batch's tiles in some blocks.
+  Lookahead spread(const void* begin, int64_t bytes, const Batch& batch, Span blocks) const {
+    const int64_t tiles = batch.panels.size() * (weight_.strip_rows() / simd_.tile_rows);
+    int64_t columns = 0;
+    for (int64_t block = blocks.begin; block < blocks.end; ++block)
+      columns += weight_.columns_in(block, batch.strips);
+    return {begin, bytes, tiles * batch.strips.size() * blocks.size(), tiles * columns};
   }
 
   Lookahead weights_ahead(const Batch& batch, int64_t block) const {
-    Lookahead ahead;
-    if (!streams_weights_) return ahead;
+    if (!streams_weights_) return Lookahead(this);
     const int64_t bytes = weight_.columns_in(block, batch.strips) * weight_.bytes_per_column();
     const int64_t lead = std::min(bytes, bytes / batch.strips.size() + kWeightLeadBytes);
-    ahead.add(static_cast<const char*>(weight_.run(block, batch.strips.begin).values) + lead,
-              bytes);
-    ahead.spread_over(tile_columns(batch, block));
-    return ahead;
+    const void* first = weight_.runs(block, batch.strips)[0].values;
+    return spread(static_cast<const char*>(first) + lead, bytes, batch, {block, block + 1});
   }
 
-  Lookahead activations_ahead(const Batch& batch) const {
-    Lookahead ahead;
-    const auto add = [&](const Tensor& tensor, Span panels) {
-      if (tensor.bytes() <= kMostPrefetchedBytes) return;
-      const int64_t panel_size = tensor.dim(-1) * grid_.width;
-      const int64_t bytes = panels.size() * panel_size * kFloatBytes;
-      if (bytes <= kMostPrefetchedBytes)
-        ahead.add(floats_of(tensor) + panels.begin * panel_size, bytes);
-    };
-    const Span next = batch.next_panels;
-    if (teams_.members == 1) {
-      add(output_, result_size_ > 0 ? batch.panels : next);
-      add(residual_, plain_finish_.residual != nullptr ? batch.panels : next);
+  Lookahead input_ahead(const Batch& batch) const {
+    Span next = batch.next_panels;
+    if (window_ != nullptr && next.size() > 0)
+      next = {window_->input_end(next.begin - 1), window_->input_end(next.end - 1)};
+    const int64_t bytes = next.size() * channels_ * grid_.width * kFloatBytes;
+    if (bytes == 0 || bytes > kMostPrefetchedBytes || input_.bytes() <= kMostPrefetchedBytes) {
+      return Lookahead(this);
     }
-    if (window_ != nullptr && next.size() > 0) {
-      add(input_, {window_->input_end(next.begin - 1), window_->input_end(next.end - 1)});
-    } else if (!follows_columns_) {
-      add(input_, next);
-    }
-    int64_t columns = 0;
-    for (int64_t block = 0; block < std::ssize(weight_.blocks()); ++block)
-      columns += tile_columns(batch, block);
-    // A little faster than evenly, because a tile's share may overshoot the end of a range.
-    ahead.spread_over(columns * 7 / 8);
-    return ahead;
+    return spread(input_at(next.begin), bytes, batch, {0, std::ssize(weight_.blocks())});
   }
 
   const Simd& simd_;
@@ -224,7 +228,6 @@ class PanelProduct {
   bool keeps_layout_;
   bool streams_weights_;
   bool reads_in_place_ = false;
-  bool follows_columns_ = false;
   Tensor input_;
   Tensor residual_;
   Tensor output_;
@@ -233,6 +236,8 @@ class PanelProduct {
   /// Floats of scratch for each panel of a batch; 0 where the tensor is used in place.
   int64_t staged_size_ = 0;
   int64_t result_size_ = 0;
+  /// Floats of scratch for one run of f16 weights.
+  int64_t widened_size_ = 0;
 };
 
 }  // namespace

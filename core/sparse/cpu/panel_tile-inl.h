@@ -1,158 +1,225 @@
-// The batch kernel: vectors run along the tokens of a panel and weights are broadcast.
+// The batch kernel: vectors run along the tokens of a panel and weights are broadcast. A core that
+// shares its decoder with another hardware thread is bound by the count of instructions, so the
+// tile does little but load and multiply.
 
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 constexpr int kTileRows = kSumRegisters / kPanelVectors;
+constexpr int kRowLines = ceil_div(kPanelWidth, kLineFloats);
 /// The tiles of a strip take turns over this many columns, so that only the first reads L2.
-constexpr int kChunkColumns = 96;
+constexpr int kChunkColumns = kLanes == 16 ? 96 : 64;
 
 using TileSums = Vector[kTileRows][kPanelVectors];
 
-/// Adds some columns of the run to the sums of the tile at `first_row`. With kFollows, each tile of
-/// a strip also prefetches one cache line of the same rows of the next panel.
-template <int kVectors, bool kFollows>
-HWY_INLINE void add_columns(TileSums& sums, const PanelJob& job, int first_row, Span columns,
-                            const float* weights, Lookahead::Cursor next_weights,
-                            Lookahead::Cursor next_activations) {
-  constexpr int kRowLines = ceil_div(kPanelWidth, kLineFloats);
-  const auto* panel = reinterpret_cast<const char*>(job.panel);
-  const auto* next_panel =
-      kFollows ? reinterpret_cast<const char*>(job.next_panel +
-                                               first_row / kTileRows % kRowLines * kLineFloats)
-               : nullptr;
-  const int64_t strip_rows = job.run.strip_rows;
-  const auto add_column = [&](uint32_t offset) HWY_ATTR {
-    if (kFollows) prefetch_into_l2(next_panel + offset);
-    const auto* tokens = reinterpret_cast<const float*>(panel + offset);
-    Vector inputs[kVectors];
-    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) inputs[v] =
-        hn::Load(kFloats, tokens + v * kLanes);
-    SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
-      const Vector weight = hn::Set(kFloats, weights[row]);
-      SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[row][v] =
-          hn::MulAdd(weight, inputs[v], sums[row][v]);
-    }
-    weights += strip_rows;
-  };
-  const uint32_t* offsets = job.run.panel_offsets + columns.begin;
-  const uint32_t* const end = offsets + columns.size();
-  if (columns.size() % 2 != 0) add_column(*offsets++);
-  for (; offsets != end; offsets += 2) {
-    next_weights.prefetch();
-    add_column(offsets[0]);
-    next_activations.prefetch();
-    add_column(offsets[1]);
-  }
-}
-
-/// Sets sums[row] from `source(row)`, a pointer to vectors.
-template <int kVectors, class Source>
-HWY_INLINE void load_sums(TileSums& sums, const Source& source) {
-  SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
-    const float* vectors = source(row);
-    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[row][v] =
-        hn::Load(kFloats, vectors + v * kLanes);
-  }
-}
-
+/// sums[row] += weights[row] * tokens, which lie `offset` bytes into the panel.
 template <int kVectors>
-HWY_INLINE void start_sums(TileSums& sums, const PanelJob& job, int first_row) {
-  if (job.run.bias == nullptr) {
-    const int32_t* rows = job.rows + first_row;
-    // A padding row takes any sums that this thread owns.
-    return load_sums<kVectors>(sums, [&](int row) {
-      return job.output + int64_t{rows[row] < 0 ? job.rows[0] : rows[row]} * kPanelWidth;
-    });
-  }
+HWY_INLINE void add_outer_product(TileSums& sums, const float* weights, const char* panel,
+                                  uint64_t offset) {
+  const auto* tokens = reinterpret_cast<const float*>(panel + offset);
+  Vector inputs[kVectors];
+  SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) inputs[v] =
+      hn::Load(kFloats, tokens + v * kLanes);
   SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
-    const Vector bias = hn::Set(kFloats, job.run.bias[first_row + row]);
-    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[row][v] = bias;
+    const Vector weight = hn::Set(kFloats, weights[row]);
+    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[row][v] =
+        hn::MulAdd(weight, inputs[v], sums[row][v]);
   }
 }
 
-template <int kVectors, bool kAdds, bool kRectifies>
-HWY_INLINE void store_sums(const TileSums& sums, const int32_t* rows, float* output,
-                           const float* residual) {
+#if HWY_TARGET == HWY_AVX2
+/// The full AVX2 tile needs all 16 registers. Left to itself GCC spills sums, which halves the
+/// speed, so the four temporaries are named. No operand is left to declare the panel as read; the
+/// function that this is inlined into never writes it.
+template <>
+HWY_INLINE void add_outer_product<3>(TileSums& sums, const float* weights, const char* panel,
+                                     uint64_t offset) {
+  // clang-format off
+  // NOLINTBEGIN(readability-isolate-declaration)
+  auto a0 = sums[0][0].raw, a1 = sums[0][1].raw, a2 = sums[0][2].raw;
+  auto b0 = sums[1][0].raw, b1 = sums[1][1].raw, b2 = sums[1][2].raw;
+  auto c0 = sums[2][0].raw, c1 = sums[2][1].raw, c2 = sums[2][2].raw;
+  auto d0 = sums[3][0].raw, d1 = sums[3][1].raw, d2 = sums[3][2].raw;
+  // NOLINTEND(readability-isolate-declaration)
+#define SHFLBW_ADD_ROW(weight, first, second, third) \
+      "vbroadcastss %[" #weight "], %%ymm15\n"       \
+      "vfmadd231ps %%ymm12, %%ymm15, %" #first "\n"  \
+      "vfmadd231ps %%ymm13, %%ymm15, %" #second "\n" \
+      "vfmadd231ps %%ymm14, %%ymm15, %" #third "\n"
+  asm("vmovaps (%[panel], %[offset]), %%ymm12\n"
+      "vmovaps 32(%[panel], %[offset]), %%ymm13\n"
+      "vmovaps 64(%[panel], %[offset]), %%ymm14\n"
+      SHFLBW_ADD_ROW(a, 0, 1, 2)
+      SHFLBW_ADD_ROW(b, 3, 4, 5)
+      SHFLBW_ADD_ROW(c, 6, 7, 8)
+      SHFLBW_ADD_ROW(d, 9, 10, 11)
+      : "+x"(a0), "+x"(a1), "+x"(a2), "+x"(b0), "+x"(b1), "+x"(b2),
+        "+x"(c0), "+x"(c1), "+x"(c2), "+x"(d0), "+x"(d1), "+x"(d2)
+      : [a] "m"(weights[0]), [b] "m"(weights[1]), [c] "m"(weights[2]), [d] "m"(weights[3]),
+        [panel] "r"(panel), [offset] "r"(offset)
+      : "xmm12", "xmm13", "xmm14", "xmm15");
+#undef SHFLBW_ADD_ROW
+  sums[0][0].raw = a0; sums[0][1].raw = a1; sums[0][2].raw = a2;
+  sums[1][0].raw = b0; sums[1][1].raw = b1; sums[1][2].raw = b2;
+  sums[2][0].raw = c0; sums[2][1].raw = c1; sums[2][2].raw = c2;
+  sums[3][0].raw = d0; sums[3][1].raw = d1; sums[3][2].raw = d2;
+  // clang-format on
+}
+#endif
+
+/// Sets sums[row] from the vectors at `source + offsets[row]`.
+template <int kVectors>
+HWY_INLINE void load_sums(TileSums& sums, const float* source, const int32_t* offsets) {
   SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
-    if (HWY_UNLIKELY(rows[row] < 0)) return;
-    const int64_t offset = int64_t{rows[row]} * kPanelWidth;
+    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[row][v] =
+        hn::Load(kFloats, source + offsets[row] + v * kLanes);
+  }
+}
+
+/// Last row first: padding has the offset of the real row before it, which then overwrites it.
+template <int kVectors, bool kAdds, bool kRectifies>
+HWY_INLINE void store_sums(const TileSums& sums, const int32_t* offsets, float* output,
+                           const float* residual) {
+  SHFLBW_UNROLLED for (int row = kTileRows - 1; row >= 0; --row) {
+    float* target = output + offsets[row];
+    const float* addend = kAdds ? residual + offsets[row] : nullptr;
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) {
       Vector sum = sums[row][v];
-      if (kAdds) sum = hn::Add(sum, hn::Load(kFloats, residual + offset + v * kLanes));
-      hn::Store(kRectifies ? rectify(sum) : sum, kFloats, output + offset + v * kLanes);
+      if (kAdds) sum = hn::Add(sum, hn::Load(kFloats, addend + v * kLanes));
+      hn::Store(kRectifies ? rectify(sum) : sum, kFloats, target + v * kLanes);
     }
   }
 }
 
 /// The reordered write-back. With few columns it is half the work, so each case has straight code.
 template <int kVectors>
-HWY_INLINE void write_back(const TileSums& sums, const int32_t* rows, float* output,
+HWY_INLINE void write_back(const TileSums& sums, const int32_t* offsets, float* output,
                            const Finish& finish) {
   const float* residual = finish.residual;
   if (finish.activation == Activation::kRelu) {
-    if (residual != nullptr) return store_sums<kVectors, true, true>(sums, rows, output, residual);
-    return store_sums<kVectors, false, true>(sums, rows, output, residual);
+    if (residual != nullptr)
+      return store_sums<kVectors, true, true>(sums, offsets, output, residual);
+    return store_sums<kVectors, false, true>(sums, offsets, output, residual);
   }
-  if (residual != nullptr) return store_sums<kVectors, true, false>(sums, rows, output, residual);
-  store_sums<kVectors, false, false>(sums, rows, output, residual);
+  if (residual != nullptr)
+    return store_sums<kVectors, true, false>(sums, offsets, output, residual);
+  store_sums<kVectors, false, false>(sums, offsets, output, residual);
 }
 
-/// Columns [first, first + count) of a run as f32, widened into `buffer` if need be.
-HWY_INLINE const float* chunk_weights(const Run& run, int64_t first, int64_t count, float* buffer) {
-  if (run.storage == DType::kF32)
-    return static_cast<const float*>(run.values) + first * run.strip_rows;
-  const auto* halves = static_cast<const hwy::float16_t*>(run.values) + first * run.strip_rows;
-  for (int64_t i = 0; i < count * run.strip_rows; i += kLanes) {
-    hn::Store(load_weights(kFloats, halves + i), kFloats, buffer + i);
-  }
-  return buffer;
+/// Prefetches as many floats as a tile writes, in order of address rather than shuffled.
+HWY_INLINE void prefetch_tile(const float* panel, int64_t first_row) {
+  if (panel == nullptr) return;
+  SHFLBW_UNROLLED for (int i = 0; i < kTileRows * kPanelWidth; i += kLineFloats)
+      prefetch_into_l2(panel + first_row * kPanelWidth + i);
 }
 
-template <int kVectors, bool kFollows = false>
-HWY_NOINLINE void multiply_vectors(const PanelJob& job, Lookahead& next_weights,
-                                   Lookahead& next_activations) {
-  const Run& run = job.run;
-  HWY_ALIGN float widened[kChunkColumns * 2 * kLanes];
-  HWY_ALIGN float partial_sums[2 * kLanes * kPanelWidth];
+HWY_INLINE void prefetch_rows(const float* panel, const int32_t* offsets) {
+  if (panel == nullptr) return;
+  SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
+    SHFLBW_UNROLLED for (int line = 0; line < kRowLines; ++line)
+        prefetch_into_l2(panel + offsets[row] + line * kLineFloats);
+  }
+}
 
-  const int chunks = std::max(1, (run.count + kChunkColumns - 1) / kChunkColumns);
-  const int chunk_columns = chunks == 1 ? run.count : (run.count + chunks - 1) / chunks;
-  for (int chunk = 0; chunk < chunks; ++chunk) {
-    const int first = chunk * chunk_columns;
-    const int count = std::min(chunk_columns, run.count - first);
-    const float* weights = chunk_weights(run, first, count, widened);
-    for (int row = 0; row < run.strip_rows; row += kTileRows) {
-      const Lookahead::Cursor weight_cursor = next_weights.take(count);
-      const Lookahead::Cursor activation_cursor = next_activations.take(count);
-      float* parked = partial_sums + row * kPanelWidth;
-      TileSums sums;
-      if (chunk == 0) {
-        start_sums<kVectors>(sums, job, row);
-      } else {
-        load_sums<kVectors>(sums, [&](int at) { return parked + at * kPanelWidth; });
+/// Where the sums of a strip's rows wait between chunks.
+constexpr auto kParkedOffsets = [] {
+  std::array<int32_t, 2 * kLanes> offsets{};
+  for (int row = 0; row < 2 * kLanes; ++row) offsets[row] = row * kPanelWidth;
+  return offsets;
+}();
+
+template <int kVectors>
+HWY_INLINE void start_sums(TileSums& sums, const Run& run, int row, const PanelJob& job) {
+  const int32_t* offsets = run.row_offsets + row;
+  prefetch_tile(job.next_output, run.first_row + row);
+  prefetch_tile(job.next_residual, run.first_row + row);
+  if (job.starts_cold) {
+    prefetch_rows(job.output, offsets);
+    prefetch_rows(job.finish.residual, offsets);
+  }
+  if (run.bias == nullptr) return load_sums<kVectors>(sums, job.output, offsets);
+  SHFLBW_UNROLLED for (int i = 0; i < kTileRows; ++i) {
+    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[i][v] =
+        hn::Set(kFloats, run.bias[row + i]);
+  }
+}
+
+/// `weights` are the tile's in the first of `count` columns, and `stride` apart.
+template <int kVectors>
+HWY_INLINE void add_columns(TileSums& sums, const float* input, const uint32_t* offsets,
+                            const float* weights, int64_t stride, int count, Lookaheads& ahead) {
+  constexpr int kStep = Lookahead::kStepColumns;
+  const auto* panel = reinterpret_cast<const char*>(input);
+  const uint32_t* const end = offsets + count;
+  const uint32_t* const end_of_steps = offsets + (count & -kStep);
+  for (; offsets != end_of_steps; offsets += kStep, weights += kStep * stride) {
+    ahead.weights.step();
+    ahead.input.step();
+    SHFLBW_UNROLLED for (int index = 0; index < kStep; ++index)
+        add_outer_product<kVectors>(sums, weights + index * stride, panel, offsets[index]);
+  }
+  _Pragma("GCC unroll 1") for (; offsets != end; ++offsets, weights += stride)
+      add_outer_product<kVectors>(sums, weights, panel, *offsets);
+}
+
+/// With kFullStrips, which are two vectors high, the weights' stride is a constant.
+template <int kVectors, bool kFullStrips = false>
+HWY_NOINLINE void multiply_runs(std::span<const Run> runs, const PanelJob& job,
+                                Lookaheads& shared_ahead) {
+  HWY_ALIGN float parked[2 * kLanes * kPanelWidth];
+  Lookaheads ahead = shared_ahead;  // A copy can live in registers.
+  for (const Run& run : runs) {
+    const int64_t stride = kFullStrips ? 2 * kLanes : run.strip_rows;
+    for (int first = 0;; first += kChunkColumns) {
+      // A short last chunk joins the one before it.
+      const bool is_last = run.count - first < kChunkColumns * 3 / 2;
+      const int count = is_last ? run.count - first : kChunkColumns;
+      const float* weights = static_cast<const float*>(run.values) + first * stride;
+      for (int row = 0; row < run.rows; row += kTileRows) {
+        ahead.weights.start_tile();
+        ahead.input.start_tile();
+        TileSums sums;
+        if (first > 0) {
+          load_sums<kVectors>(sums, parked + row * kPanelWidth, kParkedOffsets.data());
+        } else {
+          start_sums<kVectors>(sums, run, row, job);
+        }
+        add_columns<kVectors>(sums, job.input, run.panel_offsets + first, weights + row, stride,
+                              count, ahead);
+        if (is_last) {
+          write_back<kVectors>(sums, run.row_offsets + row, job.output, job.finish);
+        } else {
+          write_back<kVectors>(sums, kParkedOffsets.data(), parked + row * kPanelWidth, {});
+        }
       }
-      add_columns<kVectors, kFollows>(sums, job, row, {first, first + count}, weights + row,
-                                      weight_cursor, activation_cursor);
-      if (chunk < chunks - 1) {
-        static constexpr std::array kInOrder = {0, 1, 2, 3, 4, 5, 6, 7};
-        write_back<kVectors>(sums, kInOrder.data(), parked, {});
-      } else {
-        write_back<kVectors>(sums, job.rows + row, job.output, job.finish);
-      }
+      if (is_last) break;
+    }
+  }
+  shared_ahead = ahead;
+}
+
+void multiply_panel(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead) {
+  if (job.vectors == 1) {
+    multiply_runs<1>(runs, job, ahead);
+  } else if (job.vectors == 2) {
+    multiply_runs<2>(runs, job, ahead);
+  } else if (runs[0].strip_rows == 2 * kLanes) {
+    multiply_runs<3, true>(runs, job, ahead);
+  } else {
+    multiply_runs<3>(runs, job, ahead);
+  }
+  if (!is_smooth(job.finish.activation)) return;
+  for (const Run& run : runs) {
+    for (int row = 0; row < run.rows; ++row) {
+      finish_smooth(job.output + run.row_offsets[row], int64_t{job.vectors} * kLanes,
+                    job.finish.activation);
     }
   }
 }
 
-void multiply_panel(const PanelJob& job, Lookahead& weights, Lookahead& activations) {
-  if (job.vectors == 3 && job.next_panel != nullptr)
-    multiply_vectors<3, true>(job, weights, activations);
-  if (job.vectors == 3 && job.next_panel == nullptr) multiply_vectors<3>(job, weights, activations);
-  if (job.vectors == 2) multiply_vectors<2>(job, weights, activations);
-  if (job.vectors == 1) multiply_vectors<1>(job, weights, activations);
-  if (!is_smooth(job.finish.activation)) return;
-  for (int row = 0; row < job.run.strip_rows && job.rows[row] >= 0; ++row) {
-    finish_smooth(job.output + int64_t{job.rows[row]} * kPanelWidth, int64_t{job.vectors} * kLanes,
-                  job.finish.activation);
+void widen(const void* halves, int64_t count, float* floats) {
+  _Pragma("GCC unroll 4") for (int64_t i = 0; i < count; i += kLanes) {
+    hn::Store(load_weights(kFloats, static_cast<const hwy::float16_t*>(halves) + i), kFloats,
+              floats + i);
   }
 }
 

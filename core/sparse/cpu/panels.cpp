@@ -25,8 +25,9 @@ void convert_panels(const Tensor& tensor, const Simd& simd, const Convert& conve
 Tensor empty_panels(const Shape& shape, const Simd& simd) {
   const int64_t channels = shape.back();
   const int64_t tokens = round_up(element_count(shape) / channels, simd.panel_width());
+  // Stitching loads unaligned vectors, which may reach past the last row.
   return Tensor::in_layout(shape, Device::kCpu, simd.panel_width(),
-                           tokens * channels * size_of(DType::kF32));
+                           (tokens * channels + simd.lanes) * size_of(DType::kF32));
 }
 
 Tensor as_panels(const Tensor& tensor, const Simd& simd) {

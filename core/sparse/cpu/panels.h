@@ -2,7 +2,7 @@
 
 // The layout that sparse kernels hand to each other. Tokens (or the pixels of all images, in order)
 // are cut into panels, and a panel is [channels][width]. A tensor's layout number is that width.
-// SIMD vectors past the last token are never written or read.
+// SIMD vectors past the last token are never written, and nothing depends on their values.
 
 #include <algorithm>
 
@@ -23,9 +23,9 @@ struct PanelGrid {
     const int count = tokens_in(panel);
     return count > 2 * lanes ? 3 : count > lanes ? 2 : 1;
   }
-  /// Where a SIMD vector of tokens lies in channel 0.
-  int64_t vector_offset(int64_t vector, int64_t channels) const {
-    return vector / kPanelVectors * channels * width + vector % kPanelVectors * lanes;
+  /// Where a token lies in channel 0.
+  int64_t offset_of(int64_t token, int64_t channels) const {
+    return token / width * channels * width + token % width;
   }
 
   int64_t tokens;

@@ -27,7 +27,7 @@ HWY_AFTER_NAMESPACE();
 // clang-format on
 
 namespace shflbw::cpu::HWY_NAMESPACE {
-constexpr Simd kSimd{kLanes,    kTileRows, multiply_panel, multiply_tokens,
+constexpr Simd kSimd{kLanes,    kTileRows, multiply_panel, widen, multiply_tokens,
                      unshuffle, to_panel,  from_panel,     stitch};
 }  // namespace shflbw::cpu::HWY_NAMESPACE
 

@@ -3,6 +3,7 @@
 // The inner loops of the sparse kernels. Each runs on one thread over memory that a driver chose.
 
 #include <array>
+#include <span>
 
 #include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/packed_kernel.h>
@@ -24,6 +25,12 @@ inline constexpr int kTokenStride = kBlockColumns + 16;
 struct Run {
   int count;
   int strip_rows;
+  /// How many of them are real; the others pad a short group.
+  int rows;
+  /// The real rows of the strips before it.
+  int first_row;
+  /// [strip_rows]: each row's offset in an output panel, in floats. Padding repeats the last one.
+  const int32_t* row_offsets;
   /// [count]: each vector's row of the staged input, and that row's offset in a panel, in bytes.
   const uint16_t* slots;
   const uint32_t* panel_offsets;
@@ -43,38 +50,54 @@ struct Finish {
   Finish at(int64_t offset) const { return {residual ? residual + offset : nullptr, activation}; }
 };
 
-/// One run times one panel.
+/// One panel of input and of output, for some runs.
 struct PanelJob {
-  Run run;
-  const float* panel;
+  const float* input;
   /// How many of the panel's vectors hold tokens.
   int vectors;
-  /// [strip_rows]: each row's place in `output`, which is a panel too; -1 for padding.
-  const int32_t* rows;
   float* output;
   Finish finish;
-  /// Null, or a panel whose kept rows are to be prefetched.
-  const float* next_panel;
+  /// Each is null, or as many floats as the output panel has, to be prefetched along the way.
+  const float* next_output;
+  const float* next_residual;
+  /// Whether each tile starts by prefetching its own rows of the output and the residual.
+  bool starts_cold;
 };
 
-/// Picks lanes from two vectors of a channel of the input.
+struct Lookaheads {
+  Lookahead weights;
+  Lookahead input;
+};
+
+/// Picks lanes from one unaligned vector of a channel of the input.
 struct LanePick {
   /// In floats, for channel 0.
-  std::array<int64_t, 2> sources;
-  /// Below `lanes` from the first source, above from the second; negative for neither.
+  int64_t source;
+  /// The source's lane for each lane of the result; negative for none.
   std::array<int8_t, kMostLanes> lanes;
 };
 
-/// Builds one vector of a staged panel for each of `channels`: the union of the picks, else zero.
+/// How to build one vector of a staged panel: the union of some picks, else zero.
+struct Stitch {
+  int32_t first_pick;
+  int16_t picks;
+  /// At most two picks, whose lanes all stay in place, as with a stride of 1.
+  bool only_masks;
+};
+
+/// Builds the first `vectors` vectors of each row of a staged panel.
 struct StitchJob {
   const float* input;
   /// Added to each source, which then stops at `last_source`.
   int64_t shift;
   int64_t last_source;
+  /// [taps][kPanelVectors]
+  const Stitch* stitches;
   const LanePick* picks;
-  int pick_count;
-  const int32_t* channels;
-  int channel_count;
+  int vectors;
+  /// [taps + 1]: where each tap's rows start in `channel_offsets` and `staged`.
+  std::span<const int32_t> tap_starts;
+  const int32_t* channel_offsets;
   float* staged;
 };
 
@@ -84,7 +107,10 @@ struct Simd {
   /// Rows of the panel kernel's register tile.
   int tile_rows;
 
-  void (*multiply_panel)(const PanelJob& job, Lookahead& weights, Lookahead& activations);
+  /// The values must be f32.
+  void (*multiply_panel)(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead);
+  /// f16 to f32, rounding `count` up to whole vectors.
+  void (*widen)(const void* halves, int64_t count, float* floats);
   /// `staged` is [tokens][kTokenStride]. Writes strip_rows sums for each token.
   void (*multiply_tokens)(const Run& run, const float* staged, int tokens, float* sums,
                           int64_t sums_stride);

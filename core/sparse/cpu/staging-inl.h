@@ -2,107 +2,167 @@
 
 namespace shflbw::cpu::HWY_NAMESPACE {
 
-/// Each round rotates the bits of (row, lane) by one, so log2(lanes) rounds swap the two.
-HWY_INLINE void transpose(Vector (&square)[kLanes]) {
-  SHFLBW_UNROLLED for (int round = 1; round < kLanes; round *= 2) {
-    Vector next[kLanes];
-    SHFLBW_UNROLLED for (int i = 0; i < kLanes / 2; ++i) {
-      next[i] = hn::ConcatEven(kFloats, square[2 * i + 1], square[2 * i]);
-      next[i + kLanes / 2] = hn::ConcatOdd(kFloats, square[2 * i + 1], square[2 * i]);
-    }
-    SHFLBW_UNROLLED for (int i = 0; i < kLanes; ++i) square[i] = next[i];
+/// Four floats from each of the rows 0, 4, 8 and so on.
+template <class Tag>
+HWY_INLINE hn::Vec<Tag> load_quads(Tag tag, const float* source, int64_t stride) {
+  if constexpr (hn::MaxLanes(Tag()) == 4) {
+    return hn::LoadU(tag, source);
+  } else {
+    constexpr hn::Half<Tag> kHalf;
+    return hn::Combine(tag, load_quads(kHalf, source + hn::MaxLanes(kHalf) * stride, stride),
+                       load_quads(kHalf, source, stride));
   }
 }
 
+/// The loads place each 4 x 4 block, so all shuffles are the cheap ones within 128 bits.
+template <bool kAdds = false, bool kRectifies = false>
 HWY_INLINE void transpose_square(const float* source, int64_t source_stride, float* target,
-                                 int64_t target_stride, const Finish& finish = {}) {
-  Vector square[kLanes];
-  SHFLBW_UNROLLED for (int i = 0; i < kLanes; ++i) square[i] =
-      hn::LoadU(kFloats, source + i * source_stride);
-  transpose(square);
-  SHFLBW_UNROLLED for (int i = 0; i < kLanes; ++i) {
-    hn::StoreU(finish_vector(square[i], finish, i * target_stride), kFloats,
-               target + i * target_stride);
+                                 int64_t target_stride, const float* residual = nullptr) {
+  SHFLBW_UNROLLED for (int column = 0; column < kLanes; column += 4) {
+    Vector quads[4];
+    SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) quads[i] =
+        load_quads(kFloats, source + i * source_stride + column, source_stride);
+    SHFLBW_UNROLLED for (int round = 0; round < 2; ++round) {
+      const Vector next[4] = {hn::InterleaveLower(kFloats, quads[0], quads[2]),
+                              hn::InterleaveUpper(kFloats, quads[0], quads[2]),
+                              hn::InterleaveLower(kFloats, quads[1], quads[3]),
+                              hn::InterleaveUpper(kFloats, quads[1], quads[3])};
+      SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) quads[i] = next[i];
+    }
+    SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) {
+      const int64_t offset = (column + i) * target_stride;
+      if (kAdds) quads[i] = hn::Add(quads[i], hn::LoadU(kFloats, residual + offset));
+      hn::StoreU(kRectifies ? rectify(quads[i]) : quads[i], kFloats, target + offset);
+    }
   }
 }
 
 /// Transposes a ragged corner of rows x columns into `square`, padded with zeros.
 HWY_NOINLINE void transpose_corner(const float* source, int64_t stride, int64_t rows,
                                    int64_t columns, float* square) {
-  std::fill_n(square, kLanes * kLanes, 0);
+  HWY_ALIGN float padded[kLanes * kLanes] = {};
   for (int64_t row = 0; row < std::min<int64_t>(rows, kLanes); ++row) {
     if (columns >= kLanes) {
-      hn::Store(hn::LoadU(kFloats, source + row * stride), kFloats, square + row * kLanes);
+      hn::Store(hn::LoadU(kFloats, source + row * stride), kFloats, padded + row * kLanes);
     } else {
-      std::copy_n(source + row * stride, columns, square + row * kLanes);
+      std::copy_n(source + row * stride, columns, padded + row * kLanes);
     }
   }
-  transpose_square(square, kLanes, square, kLanes);
+  transpose_square(padded, kLanes, square, kLanes);
 }
 
 void to_panel(const float* plain, int64_t stride, int tokens, int64_t channels, float* panel) {
   HWY_ALIGN float corner[kLanes * kLanes];
   for (int token = 0; token < tokens; token += kLanes) {
-    for (int64_t channel = 0; channel < channels; channel += kLanes) {
-      const float* source = plain + token * stride + channel;
-      float* target = panel + channel * kPanelWidth + token;
-      if (token + kLanes <= tokens && channel + kLanes <= channels) {
-        transpose_square(source, stride, target, kPanelWidth);
-        continue;
-      }
-      transpose_corner(source, stride, tokens - token, channels - channel, corner);
+    const float* source = plain + token * stride;
+    int64_t channel = 0;
+    for (; token + kLanes <= tokens && channel + kLanes <= channels; channel += kLanes) {
+      transpose_square(source + channel, stride, panel + channel * kPanelWidth + token,
+                       kPanelWidth);
+    }
+    for (; channel < channels; channel += kLanes) {
+      transpose_corner(source + channel, stride, tokens - token, channels - channel, corner);
       for (int64_t i = 0; i < std::min<int64_t>(kLanes, channels - channel); ++i) {
-        hn::Store(hn::Load(kFloats, corner + i * kLanes), kFloats, target + i * kPanelWidth);
+        hn::Store(hn::Load(kFloats, corner + i * kLanes), kFloats,
+                  panel + (channel + i) * kPanelWidth + token);
       }
     }
+  }
+}
+
+/// One vector of tokens, for a whole number of vectors of channels.
+template <bool kAdds, bool kRectifies>
+HWY_NOINLINE void squares_from_panel(const float* panel, int64_t count, float* plain,
+                                     int64_t stride, const float* residual) {
+  for (int64_t channel = 0; channel < count; channel += kLanes) {
+    transpose_square<kAdds, kRectifies>(panel + channel * kPanelWidth, kPanelWidth, plain + channel,
+                                        stride, kAdds ? residual + channel : nullptr);
   }
 }
 
 void from_panel(const float* panel, int tokens, int64_t channels, float* plain, Finish finish) {
+  static constexpr std::array kSquares = {
+      squares_from_panel<false, false>, squares_from_panel<false, true>,
+      squares_from_panel<true, false>, squares_from_panel<true, true>};
+  const auto squares = kSquares[(finish.residual != nullptr ? 2 : 0) +
+                                (finish.activation == Activation::kRelu ? 1 : 0)];
+  // The vectors of tokens take turns over a band of channels, which stays in L1.
+  constexpr int64_t kBand = 128;
   HWY_ALIGN float corner[kLanes * kLanes];
-  for (int token = 0; token < tokens; token += kLanes) {
-    const int count = std::min(kLanes, tokens - token);
-    for (int64_t channel = 0; channel < channels; channel += kLanes) {
-      const float* source = panel + channel * kPanelWidth + token;
-      const int64_t offset = token * channels + channel;
-      if (count == kLanes && channel + kLanes <= channels) {
-        transpose_square(source, kPanelWidth, plain + offset, channels, finish.at(offset));
-        continue;
-      }
-      transpose_corner(source, kPanelWidth, channels - channel, kLanes, corner);
-      for (int64_t i = 0; i < count; ++i) {
-        finish_and_store(hn::Load(kFloats, corner + i * kLanes), channels - channel, finish, plain,
-                         offset + i * channels);
+  for (int64_t first = 0; first < channels; first += kBand) {
+    const int64_t end = std::min(channels, first + kBand);
+    for (int token = 0; token < tokens; token += kLanes) {
+      const int count = std::min(kLanes, tokens - token);
+      const int64_t whole = count == kLanes ? (end - first) / kLanes * kLanes : 0;
+      const int64_t start = token * channels + first;
+      squares(panel + first * kPanelWidth + token, whole, plain + start, channels,
+              finish.at(start).residual);
+      for (int64_t channel = first + whole; channel < end; channel += kLanes) {
+        transpose_corner(panel + channel * kPanelWidth + token, kPanelWidth, end - channel, kLanes,
+                         corner);
+        for (int64_t i = 0; i < count; ++i) {
+          finish_and_store(hn::Load(kFloats, corner + i * kLanes), end - channel, finish, plain,
+                           (token + i) * channels + channel);
+        }
       }
     }
-    if (is_smooth(finish.activation))
-      finish_smooth(plain + token * channels, count * channels, finish.activation);
+  }
+  if (is_smooth(finish.activation)) finish_smooth(plain, tokens * channels, finish.activation);
+}
+
+/// One vector of each of a tap's rows.
+struct StitchedRows {
+  const int32_t* channel_offsets;
+  const int32_t* end;
+  float* staged;
+};
+
+/// With kAdds the picks join what is staged already.
+template <int kPicks, bool kPermutes, bool kAdds = false>
+HWY_INLINE void stitch_picks(const StitchJob& job, const LanePick* picks, StitchedRows rows) {
+  const float* sources[kPicks + 1];
+  Vector masks[kPicks + 1];
+  decltype(hn::IndicesFromVec(kFloats, hn::Zero(kInts))) orders[kPicks + 1];
+  SHFLBW_UNROLLED for (int i = 0; i < kPicks; ++i) {
+    const auto lanes =
+        hn::PromoteTo(kInts, hn::LoadU(hn::Rebind<int8_t, Ints>(), picks[i].lanes.data()));
+    masks[i] = hn::BitCast(kFloats, hn::VecFromMask(kInts, hn::Gt(lanes, hn::Set(kInts, -1))));
+    orders[i] = hn::IndicesFromVec(kFloats, hn::And(lanes, hn::Set(kInts, kLanes - 1)));
+    sources[i] = job.input + std::min(picks[i].source + job.shift, job.last_source);
+  }
+  for (; rows.channel_offsets != rows.end; ++rows.channel_offsets, rows.staged += kPanelWidth) {
+    Vector all = kAdds ? hn::Load(kFloats, rows.staged) : hn::Zero(kFloats);
+    SHFLBW_UNROLLED for (int i = 0; i < kPicks; ++i) {
+      Vector picked = hn::LoadU(kFloats, sources[i] + *rows.channel_offsets);
+      if (kPermutes) picked = hn::TableLookupLanes(picked, orders[i]);
+      picked = hn::And(picked, masks[i]);
+      all = i == 0 && !kAdds ? picked : hn::Or(all, picked);
+    }
+    hn::Store(all, kFloats, rows.staged);
   }
 }
 
-template <bool kFirst>
-HWY_INLINE void stitch_pick(const StitchJob& job, const LanePick& pick) {
-  const auto lanes = hn::PromoteTo(kInts, hn::LoadU(hn::Rebind<int8_t, Ints>(), pick.lanes.data()));
-  const auto order = hn::IndicesFromVec(kFloats, hn::And(lanes, hn::Set(kInts, kLanes - 1)));
-  const auto is_picked = hn::RebindMask(kFloats, hn::Gt(lanes, hn::Set(kInts, -1)));
-  const auto is_second = hn::RebindMask(kFloats, hn::Gt(lanes, hn::Set(kInts, kLanes - 1)));
-  const float* first = job.input + std::min(pick.sources[0] + job.shift, job.last_source);
-  const float* second = job.input + std::min(pick.sources[1] + job.shift, job.last_source);
-  const int32_t* const end = job.channels + job.channel_count;
-  float* target = job.staged;
-  for (const int32_t* channel = job.channels; channel != end; ++channel, target += kPanelWidth) {
-    const int64_t offset = int64_t{*channel} * kPanelWidth;
-    const Vector before = kFirst ? hn::Zero(kFloats) : hn::Load(kFloats, target);
-    const Vector low = hn::TableLookupLanes(hn::Load(kFloats, first + offset), order);
-    const Vector high = hn::TableLookupLanes(hn::Load(kFloats, second + offset), order);
-    hn::Store(hn::IfThenElse(is_second, high, hn::IfThenElse(is_picked, low, before)), kFloats,
-              target);
-  }
+HWY_INLINE void stitch_vector(const StitchJob& job, Stitch stitch, StitchedRows rows) {
+  const LanePick* picks = job.picks + stitch.first_pick;
+  if (stitch.picks == 0) return stitch_picks<0, false>(job, picks, rows);
+  if (stitch.only_masks && stitch.picks == 1) return stitch_picks<1, false>(job, picks, rows);
+  if (stitch.only_masks) return stitch_picks<2, false>(job, picks, rows);
+  if (stitch.picks == 1) return stitch_picks<1, true>(job, picks, rows);
+  if (stitch.picks == 2) return stitch_picks<2, true>(job, picks, rows);
+  stitch_picks<3, true>(job, picks, rows);
+  for (int i = 3; i < stitch.picks; ++i) stitch_picks<1, true, true>(job, picks + i, rows);
 }
 
 void stitch(const StitchJob& job) {
-  stitch_pick<true>(job, job.picks[0]);
-  for (int i = 1; i < job.pick_count; ++i) stitch_pick<false>(job, job.picks[i]);
+  for (size_t tap = 0; tap + 1 < job.tap_starts.size(); ++tap) {
+    const int64_t first = job.tap_starts[tap];
+    const int64_t end = job.tap_starts[tap + 1];
+    for (int64_t v = 0; v < job.vectors && first < end; ++v) {
+      stitch_vector(job, job.stitches[tap * kPanelVectors + v],
+                    {job.channel_offsets + first, job.channel_offsets + end,
+                     job.staged + first * kPanelWidth + v * kLanes});
+    }
+  }
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE

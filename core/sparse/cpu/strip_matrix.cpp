@@ -34,24 +34,29 @@ bool is_pointwise(const ProductShape& shape) {
 
 StripMatrix::StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const Simd& simd)
     : shape_(weight.rows, weight.columns, spec),
+      panel_width_(simd.panel_width()),
       strip_rows_(choose_strip_rows(weight.vector, simd.lanes)),
       strips_per_group_(ceil_div(weight.vector, strip_rows_)),
       value_bytes_(size_of(spec.storage)) {
   order_rows(weight, spec.bias);
-  order_values(weight, spec.storage, simd.panel_width());
+  order_values(weight, spec.storage);
+  list_runs();
 }
 
 void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
   positions_.resize(round_up(weight.rows, kMostLanes));
-  for (int64_t at = 0; at < weight.rows; ++at) {
-    if (at % weight.vector == 0) rows_.resize(round_up(std::ssize(rows_), strip_rows_), -1);
-    positions_[weight.row_order[at]] = static_cast<int32_t>(rows_.size());
-    rows_.push_back(weight.row_order[at]);
+  const float* biases = bias.data();
+  for (int64_t at = 0; at < weight.rows; at += real_rows_.back()) {
+    const int64_t group_end = std::min(weight.rows, round_up(at + 1, weight.vector));
+    const int real = real_rows_.emplace_back(std::min<int64_t>(strip_rows_, group_end - at));
+    for (int lane = 0; lane < strip_rows_; ++lane) {
+      const int32_t row = weight.row_order[at + std::min(lane, real - 1)];
+      if (lane < real) positions_[row] = static_cast<int32_t>(row_offsets_.size());
+      row_offsets_.push_back(row * panel_width_);
+      bias_.push_back(biases != nullptr ? biases[row] : 0);
+    }
   }
-  rows_.resize(round_up(std::ssize(rows_), strip_rows_), -1);
-  strip_count_ = std::ssize(rows_) / strip_rows_;
-  const float* values = bias.data();
-  for (const int32_t row : rows_) bias_.push_back(values != nullptr && row >= 0 ? values[row] : 0);
+  strip_count_ = std::ssize(real_rows_);
 }
 
 /// Fills blocks_ and returns the entries of all groups, each group's ordered by block and slot.
@@ -68,10 +73,11 @@ std::vector<StripMatrix::Entry> StripMatrix::assign_slots(const SparseMatrix& we
     const auto end = columns.begin() + std::min(total, (index + 1) * block_size);
     std::stable_sort(begin, end, [&](int32_t a, int32_t b) { return a % taps < b % taps; });
     ColumnBlock& block = blocks_[index];
+    block.first_channel = index * block_size;
     block.tap_starts.resize(taps + 1);
     for (auto column = begin; column != end; ++column) {
       by_column[*column] = {index, static_cast<int32_t>(block.slots())};
-      block.channels.push_back(static_cast<int32_t>(*column / taps));
+      block.channel_offsets.push_back(static_cast<int32_t>(*column / taps * panel_width_));
       ++block.tap_starts[*column % taps + 1];
     }
     std::partial_sum(block.tap_starts.begin(), block.tap_starts.end(), block.tap_starts.begin());
@@ -90,7 +96,7 @@ std::vector<StripMatrix::Entry> StripMatrix::assign_slots(const SparseMatrix& we
   return entries;
 }
 
-void StripMatrix::order_values(const SparseMatrix& weight, DType storage, int panel_width) {
+void StripMatrix::order_values(const SparseMatrix& weight, DType storage) {
   const std::vector<Entry> entries = assign_slots(weight);
   // Starting and finishing a strip's sums takes about as long as this many columns.
   constexpr int64_t kStripCost = 4;
@@ -116,7 +122,7 @@ void StripMatrix::order_values(const SparseMatrix& weight, DType storage, int pa
       for (int64_t& at = next[strip]; at < end && entries[at].block == block; ++at) {
         slots_.push_back(static_cast<uint16_t>(entries[at].slot));
         panel_offsets_.push_back(
-            static_cast<uint32_t>(sizeof(float) * panel_width * entries[at].slot));
+            static_cast<uint32_t>(sizeof(float) * panel_width_ * entries[at].slot));
         std::copy_n(&weight.values[entries[at].vector * weight.vector + first_lane], lanes, target);
         target += strip_rows_;
       }
@@ -126,15 +132,17 @@ void StripMatrix::order_values(const SparseMatrix& weight, DType storage, int pa
   values_ = values.cast(storage);
 }
 
-Run StripMatrix::run(int64_t block, int64_t strip) const {
-  const int64_t* start = &starts_[block * strip_count_ + strip];
-  return {static_cast<int>(start[1] - start[0]),
-          strip_rows_,
-          slots_.data() + *start,
-          panel_offsets_.data() + *start,
-          static_cast<const char*>(values_.raw()) + *start * bytes_per_column(),
-          values_.dtype(),
-          block == 0 ? &bias_[strip * strip_rows_] : nullptr};
+void StripMatrix::list_runs() {
+  for (int64_t index = 0; index + 1 < std::ssize(starts_); ++index) {
+    const int64_t start = starts_[index];
+    const int64_t strip = index % strip_count_;
+    runs_.push_back({static_cast<int>(starts_[index + 1] - start), strip_rows_, real_rows_[strip],
+                     strip == 0 ? 0 : runs_.back().first_row + runs_.back().rows,
+                     &row_offsets_[strip * strip_rows_], slots_.data() + start,
+                     panel_offsets_.data() + start,
+                     static_cast<const char*>(values_.raw()) + start * bytes_per_column(),
+                     values_.dtype(), index == strip ? &bias_[strip * strip_rows_] : nullptr});
+  }
 }
 
 int64_t StripMatrix::columns_in(int64_t block, Span strips) const {

@@ -11,12 +11,14 @@ namespace shflbw::cpu {
 /// A part of the input that is staged at once. Its rows, the slots, run over the taps of the
 /// window and then over channels.
 struct ColumnBlock {
-  /// [slots]: the input channel of each.
-  std::vector<int32_t> channels;
+  /// Of a pointwise weight, whose slots are consecutive channels.
+  int64_t first_channel = 0;
+  /// [slots]: the offset of each one's channel in an input panel, in floats.
+  std::vector<int32_t> channel_offsets;
   /// [taps + 1]: where each tap's slots start.
   std::vector<int32_t> tap_starts;
 
-  int64_t slots() const { return std::ssize(channels); }
+  int64_t slots() const { return std::ssize(channel_offsets); }
 };
 
 /// Whether each output token reads one input token, as in a linear layer or a plain 1x1 filter.
@@ -27,6 +29,9 @@ bool is_pointwise(const ProductShape& shape);
 class StripMatrix {
  public:
   StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const Simd& simd);
+  /// The runs point into its arrays.
+  StripMatrix(const StripMatrix&) = delete;
+  StripMatrix& operator=(const StripMatrix&) = delete;
 
   const ProductShape& shape() const { return shape_; }
   /// A pointwise weight has a slot for every channel; a window stages only what some group keeps.
@@ -34,10 +39,12 @@ class StripMatrix {
   int strip_rows() const { return strip_rows_; }
   int64_t strips() const { return strip_count_; }
 
-  Run run(int64_t block, int64_t strip) const;
-  /// The original row of each of a strip's rows; -1 pads the end.
-  const int32_t* rows_of(int64_t strip) const { return &rows_[strip * strip_rows_]; }
-  /// The inverse: each original row's place among all strips. Padded to whole SIMD vectors.
+  DType storage() const { return values_.dtype(); }
+
+  std::span<const Run> runs(int64_t block, Span strips) const {
+    return std::span(runs_).subspan(block * strip_count_ + strips.begin, strips.size());
+  }
+  /// Each original row's place among the rows of all strips. Padded to whole SIMD vectors.
   const int32_t* positions() const { return positions_.data(); }
 
   /// Kept columns, summed over strips.
@@ -58,15 +65,19 @@ class StripMatrix {
 
   std::vector<Entry> assign_slots(const SparseMatrix& weight);
   void order_rows(const SparseMatrix& weight, const Tensor& bias);
-  void order_values(const SparseMatrix& weight, DType storage, int panel_width);
+  void order_values(const SparseMatrix& weight, DType storage);
+  void list_runs();
 
   ProductShape shape_;
+  int panel_width_;
   int strip_rows_;
   int64_t strips_per_group_;
   int64_t value_bytes_;
   int64_t strip_count_ = 0;
   std::vector<ColumnBlock> blocks_;
-  std::vector<int32_t> rows_;
+  /// [strips]: the rows of each that are not padding.
+  std::vector<int> real_rows_;
+  std::vector<int32_t> row_offsets_;
   std::vector<int32_t> positions_;
   std::vector<float> bias_;
   /// [blocks * strips + 1]: where each run starts in the three arrays below.
@@ -74,6 +85,7 @@ class StripMatrix {
   std::vector<uint16_t> slots_;
   std::vector<uint32_t> panel_offsets_;
   Tensor values_;
+  std::vector<Run> runs_;
   /// [strips + 1]: the running sum of each strip's cost.
   std::vector<int64_t> costs_;
 };

@@ -23,14 +23,15 @@ Tensor multiply_few_tokens(const Product& product) {
     float* staged = floats_of(scratch[part]);
     const Span strips = weight.balanced_part(part, parts);
     for (int64_t block = 0; block < std::ssize(weight.blocks()); ++block) {
-      const std::vector<int32_t>& channels = weight.blocks()[block].channels;
+      const ColumnBlock& columns = weight.blocks()[block];
       for (int64_t token = 0; token < tokens; ++token) {
-        std::copy_n(source + token * weight.shape().columns + channels[0], channels.size(),
-                    staged + token * kTokenStride);
+        std::copy_n(source + token * weight.shape().columns + columns.first_channel,
+                    columns.slots(), staged + token * kTokenStride);
       }
-      for (int64_t strip = strips.begin; strip < strips.end; ++strip) {
-        simd.multiply_tokens(weight.run(block, strip), staged, tokens,
-                             sums + strip * weight.strip_rows(), stride);
+      float* strip_sums = sums + strips.begin * weight.strip_rows();
+      for (const Run& run : weight.runs(block, strips)) {
+        simd.multiply_tokens(run, staged, tokens, strip_sums, stride);
+        strip_sums += run.strip_rows;
       }
     }
   });

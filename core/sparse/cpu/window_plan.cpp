@@ -3,6 +3,28 @@
 #include <shflbw/core/sparse/cpu/window_plan.h>
 
 namespace shflbw::cpu {
+namespace {
+
+/// Covers `offsets`, one for each lane and negative for none, with as few picks as it can. With
+/// `in_place` no lane moves; then a source may be negative.
+std::vector<LanePick> picks_for(const std::vector<int64_t>& offsets, bool in_place) {
+  const int64_t lanes = std::ssize(offsets);
+  std::vector<LanePick> picks;
+  for (int64_t lane = 0; lane < lanes; ++lane) {
+    if (offsets[lane] < 0) continue;
+    const int64_t source = in_place ? offsets[lane] - lane : offsets[lane];
+    // Offsets ascend with the lane, so no earlier pick can serve.
+    if (picks.empty() ||
+        (in_place ? source != picks.back().source : source >= picks.back().source + lanes)) {
+      picks.push_back({source});
+      picks.back().lanes.fill(-1);
+    }
+    picks.back().lanes[lane] = static_cast<int8_t>(offsets[lane] - picks.back().source);
+  }
+  return picks;
+}
+
+}  // namespace
 
 WindowPlan::WindowPlan(const Shape& images, const ConvGeometry& window, const Simd& simd)
     : images_(images),
@@ -21,7 +43,8 @@ WindowPlan::WindowPlan(const Shape& images, const ConvGeometry& window, const Si
   for (int64_t first = 0; first < images_[0] * output_pixels; first += width) {
     input_ends_.push_back(input_ends_.empty() ? 0 : input_ends_.back());
     for (int64_t tap = 0; tap < window.kernel_height * window.kernel_width; ++tap) {
-      for (int64_t pixel = first; pixel < first + width; pixel += simd.lanes) add_picks(pixel, tap);
+      for (int64_t pixel = first; pixel < first + width; pixel += simd.lanes)
+        add_stitch(pixel, tap);
     }
   }
 }
@@ -42,46 +65,34 @@ int64_t WindowPlan::source_pixel(int64_t pixel, int64_t tap) const {
   return is_inside ? (image * images_[1] + y) * images_[2] + x : -1;
 }
 
-void WindowPlan::add_picks(int64_t first_pixel, int64_t tap) {
+void WindowPlan::add_stitch(int64_t first_pixel, int64_t tap) {
   const PanelGrid grid(0, *simd_);
-  LanePick nothing{};
-  nothing.lanes.fill(-1);
-  picks_.push_back(nothing);
-  int sources = 0;  // Of the last pick. Sources ascend with the lane, so none comes back.
+  std::vector<int64_t> offsets(grid.lanes, -1);
   for (int lane = 0; lane < grid.lanes; ++lane) {
     const int64_t pixel = source_pixel(first_pixel + lane, tap);
     if (pixel < 0) continue;
-    const int64_t source = grid.vector_offset(pixel / grid.lanes, images_[3]);
-    if (sources == 0 || picks_.back().sources[sources - 1] != source) {
-      if (sources == 2) picks_.push_back(nothing);
-      sources = sources % 2 + 1;
-      picks_.back().sources[sources - 1] = picks_.back().sources[1] = source;
-    }
-    picks_.back().lanes[lane] =
-        static_cast<int8_t>(int64_t{sources - 1} * grid.lanes + pixel % grid.lanes);
+    offsets[lane] = grid.offset_of(pixel, images_[3]);
     input_ends_.back() = std::max(input_ends_.back(), pixel / grid.width + 1);
   }
-  pick_starts_.push_back(static_cast<int32_t>(picks_.size()));
+  std::vector<LanePick> picks = picks_for(offsets, true);
+  const bool only_masks =
+      picks.size() <= 2 && std::ranges::all_of(picks, [](auto pick) { return pick.source >= 0; });
+  if (!only_masks) picks = picks_for(offsets, false);
+  stitches_.push_back(
+      {static_cast<int32_t>(picks_.size()), static_cast<int16_t>(picks.size()), only_masks});
+  picks_.insert(picks_.end(), picks.begin(), picks.end());
 }
 
 void WindowPlan::stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, int vectors,
                         float* staged) const {
-  const PanelGrid grid(input.rows(), *simd_);
-  // Lanes past the last output pixel would pick from images that are not there.
-  const int64_t last_vector = grid.vector_offset((grid.tokens - 1) / grid.lanes, images_[3]);
-  const int64_t width = grid.width;
+  const PanelGrid grid(images_[1] * images_[2] * input.dim(0), *simd_);
   const int64_t taps = window_.kernel_height * window_.kernel_width;
-  const int64_t shift = panel / period_output_panels_ * period_input_panels_ * images_[3] * width;
-  const int32_t* starts = &pick_starts_[panel % period_output_panels_ * taps * kPanelVectors];
-  for (int64_t tap = 0; tap < taps; ++tap, starts += kPanelVectors) {
-    const int32_t slot = block.tap_starts[tap];
-    const int channels = block.tap_starts[tap + 1] - slot;
-    for (int64_t v = 0; v < vectors && channels > 0; ++v) {
-      simd_->stitch({floats_of(input), shift, last_vector, &picks_[starts[v]],
-                     starts[v + 1] - starts[v], &block.channels[slot], channels,
-                     staged + slot * width + v * simd_->lanes});
-    }
-  }
+  const int64_t period = panel / period_output_panels_;
+  // Lanes past the last output pixel would pick from images that are not there.
+  simd_->stitch({floats_of(input), period * period_input_panels_ * images_[3] * grid.width,
+                 grid.offset_of(grid.tokens - 1, images_[3]),
+                 &stitches_[panel % period_output_panels_ * taps * kPanelVectors], picks_.data(),
+                 vectors, block.tap_starts, block.channel_offsets.data(), staged});
 }
 
 int64_t WindowPlan::input_end(int64_t panel) const {

@@ -29,7 +29,7 @@ class WindowPlan {
  private:
   /// The input pixel under a tap, or -1.
   int64_t source_pixel(int64_t pixel, int64_t tap) const;
-  void add_picks(int64_t first_pixel, int64_t tap);
+  void add_stitch(int64_t first_pixel, int64_t tap);
 
   Shape images_;
   ConvGeometry window_;
@@ -41,8 +41,8 @@ class WindowPlan {
   int64_t period_input_panels_;
   int64_t period_output_panels_;
   std::vector<LanePick> picks_;
-  /// [panels * taps * kPanelVectors + 1]
-  std::vector<int32_t> pick_starts_{0};
+  /// [panels][taps][kPanelVectors]
+  std::vector<Stitch> stitches_;
   std::vector<int64_t> input_ends_;
 };
 
