@@ -45,27 +45,39 @@ MatrixView strip_of_b(const Gemm& p, int64_t left, int64_t width, SmallStrip& sc
 
 void multiply_small_tile(const Gemm& p, MatrixView strip, int64_t top, int64_t left,
                          int64_t width) {
-  using TileRow = float __attribute__((vector_size(kSmallTileColumns * sizeof(float))));
+  // GCC keeps a vector that is wider than the registers in memory, so a row is two of AVX2's.
+  constexpr int64_t kLanes = kSmallTileColumns / 2;
+  using HalfRow = float __attribute__((vector_size(kLanes * sizeof(float))));
   const int64_t row_step = p.a.transposed ? 1 : p.a.leading;
   const int64_t depth_step = p.a.transposed ? p.a.leading : 1;
-  TileRow sums[kSmallTileRows] = {};  // NOLINT(modernize-avoid-c-arrays): of an attributed type
-  for (int64_t depth = 0; depth < p.k; ++depth) {
-    TileRow b;
-    __builtin_memcpy(&b, strip.data + depth * strip.leading, sizeof b);
-    for (int64_t row = 0; row < kSmallTileRows; ++row) {
-      sums[row] += p.a.data[std::min(top + row, p.m - 1) * row_step + depth * depth_step] * b;
+  HalfRow sums[kSmallTileRows][2] = {};  // NOLINT(modernize-avoid-c-arrays): of an attributed type
+  std::array<const float*, kSmallTileRows> a{};
+  for (int64_t row = 0; row < kSmallTileRows; ++row) {
+    a[row] = p.a.data + std::min(top + row, p.m - 1) * row_step;
+  }
+  const int64_t k = p.k;
+  for (int64_t depth = 0; depth < k; ++depth) {
+    for (int64_t half = 0; half < 2; ++half) {
+      HalfRow b;
+      __builtin_memcpy(&b, strip.data + depth * strip.leading + half * kLanes, sizeof b);
+      for (int64_t row = 0; row < kSmallTileRows; ++row) {
+        sums[row][half] += a[row][depth * depth_step] * b;
+      }
     }
   }
   for (int64_t row = 0; row < kSmallTileRows; ++row) {
     if (top + row >= p.m) break;
-    float* out = p.c.data + (top + row) * p.c.leading + left;
-    const TileRow scaled = p.scale * sums[row];
-    if (width == kSmallTileColumns && !p.accumulate) {
-      __builtin_memcpy(out, &scaled, sizeof scaled);
-      continue;
-    }
-    for (int64_t column = 0; column < width; ++column) {
-      out[column] = scaled[column] + (p.accumulate ? out[column] : 0);
+    for (int64_t half = 0; half < 2; ++half) {
+      float* out = p.c.data + (top + row) * p.c.leading + left + half * kLanes;
+      const int64_t count = std::min(kLanes, width - half * kLanes);
+      const HalfRow scaled = p.scale * sums[row][half];
+      if (count == kLanes && !p.accumulate) {
+        __builtin_memcpy(out, &scaled, sizeof scaled);
+        continue;
+      }
+      for (int64_t column = 0; column < count; ++column) {
+        out[column] = scaled[column] + (p.accumulate ? out[column] : 0);
+      }
     }
   }
 }
