@@ -6,6 +6,7 @@ namespace shflbw {
 
 // Training
 std::unique_ptr<Command> make_run_command();
+std::unique_ptr<Command> make_sweep_command();
 std::unique_ptr<Command> make_eval_command();
 // Images
 std::unique_ptr<Command> make_classify_command();
@@ -24,6 +25,8 @@ std::vector<CommandEntry> all_commands() {
   return {
       // Training
       {"run", "Trains, prunes, evaluates and exports as a config says", make_run_command},
+      {"sweep", "Runs a grid of pruning settings and plots score against speed",
+       make_sweep_command},
       {"eval", "Scores a model: top-1 on images, or BLEU on text", make_eval_command},
       // Images
       {"classify", "Names the likeliest classes of images", make_classify_command},

@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/report/axis.h>
 #include <shflbw/app/report/figures.h>
 #include <shflbw/app/report/html.h>
 
@@ -16,33 +17,6 @@ constexpr double kPlotRight = 424;
 constexpr double kPlotTop = 24;
 constexpr double kPlotBottom = 214;
 
-struct Axis {
-  double low;
-  double high;
-  double tick;
-  double start_pixel;
-  double end_pixel;
-
-  double pixel(double value) const {
-    return start_pixel + (value - low) / (high - low) * (end_pixel - start_pixel);
-  }
-  std::vector<double> ticks() const {
-    std::vector<double> values;
-    const auto count = static_cast<int>((high - low) / tick + 1e-6);
-    for (int i = 0; i <= count; ++i) values.push_back((std::round(low / tick) + i) * tick);
-    return values;
-  }
-};
-
-/// 1, 2 or 5 times a power of ten, that cuts `extent` into five parts at most.
-double round_tick(double extent) {
-  const double power = std::pow(10, std::floor(std::log10(extent / 5)));
-  for (const double factor : {1, 2, 5}) {
-    if (5 * factor * power >= extent) return factor * power;
-  }
-  return 10 * power;
-}
-
 Axis value_axis(const std::vector<Series>& series) {
   double low = series.front().points.front().y;
   double high = low;
@@ -52,13 +26,7 @@ Axis value_axis(const std::vector<Series>& series) {
       high = std::max(high, point.y);
     }
   }
-  if (high - low <= 1e-6 * std::abs(high)) {
-    high = high > 0 ? 1.25 * high : 1;
-    low = std::min(low, 0.0);
-  }
-  const double tick = round_tick(high - low);
-  return {std::floor(low / tick) * tick, std::ceil(high / tick) * tick, tick, kPlotBottom,
-          kPlotTop};
+  return Axis::covering(low, high, kPlotBottom, kPlotTop);
 }
 
 /// Averages neighbours until there is about a point for each pixel.
@@ -72,11 +40,6 @@ std::vector<Series::Point> thinned(const std::vector<Series::Point>& points) {
     means[i / run].y += points[i].y / count;
   }
   return means;
-}
-
-std::string svg_text(double x, double y, const char* anchor, const std::string& text) {
-  return fmt::format(R"(<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>)", x, y, anchor,
-                     escape_html(text));
 }
 
 /// Every other stage is shaded, and one of no length, a cut, is a dashed line.
@@ -107,12 +70,7 @@ std::string draw_stages(const std::vector<Span>& stages, const Axis& x) {
 }
 
 std::string draw_axes(const Axis& x, const Axis& y) {
-  std::string svg;
-  for (const double value : y.ticks()) {
-    svg += fmt::format(R"(<path class="rule" d="M{} {:.1f}H{}"/>)", kPlotLeft, y.pixel(value),
-                       kPlotRight);
-    svg += svg_text(kPlotLeft - 6, y.pixel(value) + 4, "end", fmt::format("{:.4g}", value));
-  }
+  std::string svg = draw_rules(x, y);
   for (const double step : x.ticks()) {
     svg += svg_text(x.pixel(step), kPlotBottom + 16, "middle",
                     x.tick >= 1000 && step > 0 ? fmt::format("{:g}k", step / 1000)

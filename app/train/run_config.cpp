@@ -123,6 +123,7 @@ StageConfig read_stage(const Section& section, StageConfig stage) {
     validation.fail("keep",
                     "must be 'last' while masks change; set it on a train or finetune stage");
   }
+  stage.resolved = section.resolved();
   return stage;
 }
 
@@ -157,8 +158,9 @@ RunConfig read_run_config(const Config& config) {
   const Section evaluate = root.section("evaluate");
   run.scores_test = evaluate.flag("test", run.scores_test);
   run.measures_speed = evaluate.flag("speed", run.measures_speed);
-  config.finish();
   run.resolved_yaml = root.resolved().yaml();
+  run.sweep = read_sweep_grids(root);
+  config.finish();
   return run;
 }
 

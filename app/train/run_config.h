@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include <shflbw/app/sweep/grid.h>
 #include <shflbw/app/tasks/task.h>
 #include <shflbw/optim/optimizer.h>
 #include <shflbw/optim/rate_schedule.h>
@@ -57,6 +58,8 @@ struct StageConfig {
   /// Absent for `train` and `finetune`, which leave the masks as they are.
   std::optional<ScheduleConfig> schedule;
   PruneConfig prune;
+  /// Its own keys, with defaults filled in.
+  Json resolved;
 };
 
 struct CheckpointConfig {
@@ -77,7 +80,9 @@ struct RunConfig {
   int64_t log_every_steps = 0;
   bool scores_test = true;
   bool measures_speed = true;
-  /// Every key, with defaults filled in and paths made absolute.
+  /// For the command `sweep`; a run ignores them.
+  std::vector<SweepGrid> sweep;
+  /// Every other key, with defaults filled in and paths made absolute.
   std::string resolved_yaml;
 };
 

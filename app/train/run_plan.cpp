@@ -71,6 +71,11 @@ RunPlan plan_run(const RunConfig& config, const Module& network, const Task& tas
     epochs += ceil_div(stage.steps, stage.steps_per_epoch);
     plan.stages.push_back(std::move(stage));
   }
+  // At sparsity 0 the stages of a pruning recipe go on training the dense model.
+  if (plan.has_dense_model && plan.pruned_names.empty()) {
+    plan.dense_stages = std::ssize(plan.stages);
+    for (StagePlan& stage : plan.stages) stage.distills = false;
+  }
   return plan;
 }
 

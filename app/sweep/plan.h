@@ -1,0 +1,48 @@
+#pragma once
+
+// A sweep as a list of ordinary runs.
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include <shflbw/app/train/run.h>
+#include <shflbw/core/sparse/mask.h>
+
+namespace shflbw {
+
+/// What tells one row of a sweep's table from another. A setting that has no effect is empty or 0.
+struct SweepVariant {
+  std::string name;
+  /// "dense" at sparsity 0.
+  std::string pattern;
+  int64_t vector = 0;
+  std::string search;
+  double sparsity = 0;
+
+  bool operator==(const SweepVariant&) const = default;
+  /// All but the sparsity, as in "paper shfl-bw V=32 kmeans".
+  std::string method() const;
+};
+
+struct SweepRun {
+  RunRequest request;
+  std::string resolved_yaml;
+};
+
+struct SweepCell {
+  SweepVariant variant;
+  uint64_t seed = 0;
+  SweepRun run;
+};
+
+struct SweepPlan {
+  /// The stages before the first that prunes, if there are any. Every cell starts from their model.
+  std::optional<SweepRun> dense;
+  std::vector<SweepCell> cells;
+};
+
+/// Checks the config of every run. Each has a folder of its own in `sweep.out`.
+SweepPlan plan_sweep(const RunRequest& sweep);
+
+}  // namespace shflbw
