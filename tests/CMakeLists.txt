@@ -11,9 +11,6 @@ target_link_libraries(test_support PUBLIC shflbw::core GTest::gmock GTest::gtest
 # One program a folder: tests/core/io becomes core_io_test. Tests run from the repository's root.
 function(shflbw_add_tests folder)
   file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
-  if(NOT sources)
-    return()
-  endif()
   string(REPLACE "/" "_" target ${folder}_test)
   add_executable(${target} ${sources})
   shflbw_configure(${target})

@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <cmath>
 #include <ostream>
 
@@ -28,18 +29,20 @@ void Progress::step(const StagePlan& stage, int64_t done, const StepResult& resu
   --steps_left_;
   recent_.add(result.loss);
   recent_seconds_ += seconds;
+  // The first step also builds the kernels, so it is too slow to estimate from.
+  if (steps_done_ > 1) step_seconds_ += seconds;
   const bool is_last = done == stage.steps;
   const bool is_due = since_shown_.seconds() >= (is_terminal_ ? kTerminalSeconds : kPlainSeconds);
   if (!is_due && !is_last && steps_done_ > 1) return;
 
-  const double left =
-      since_start_.seconds() * static_cast<double>(steps_left_) / static_cast<double>(steps_done_);
-  const std::string line = fmt::format(
-      "[{}] step {}/{}  loss {:.4f}  lr {:.2e}  {} {}/s{}", stage.label, done, stage.steps,
-      recent_.mean(), result.learning_rate,
-      format_count(std::llround(static_cast<double>(recent_.count) / recent_seconds_)), unit_,
-      // The first step is too slow to estimate from.
-      steps_done_ > 1 ? "  " + format_duration(left) + " left" : "");
+  const double left = step_seconds_ * static_cast<double>(steps_left_) /
+                      static_cast<double>(std::max<int64_t>(1, steps_done_ - 1));
+  const double rate = static_cast<double>(recent_.count) / recent_seconds_;
+  const std::string line =
+      fmt::format("[{}] step {}/{}  loss {:.4f}  lr {:.2e}  {} {}/s{}", stage.label, done,
+                  stage.steps, recent_.mean(), result.learning_rate,
+                  rate < 10 ? fmt::format("{:.2g}", rate) : format_count(std::llround(rate)), unit_,
+                  steps_done_ > 1 ? "  " + format_duration(left) + " left" : "");
   erase_line();
   has_open_line_ = is_terminal_ && !is_last;
   // With wrapping off, a line that is wider than the terminal can still be erased.

@@ -32,7 +32,7 @@ class Progress {
   std::string unit_;
   int64_t steps_left_;
   int64_t steps_done_ = 0;
-  Stopwatch since_start_;
+  double step_seconds_ = 0;
   Stopwatch since_shown_;
   /// Of the steps since the last line.
   LossSum recent_;
