@@ -35,12 +35,17 @@ struct ModelSpeed {
   std::vector<LayerSpeed> layers;
   /// The sum over `layers`.
   Timing pruned_layers;
+  /// The weights without a mask, such as a stem or an output layer.
+  std::vector<LayerSpeed> dense_layers;
+  /// All that is no weight's product: attention, norms, pooling, beam search.
+  Timing between_layers;
   Timing whole_model;
 };
 
-/// Packs two copies of `model`, one dense and one with `kernels`, and runs the workload on them in
+/// Packs two copies of `model`, one dense f32 and one as given, and runs the workload on them in
 /// turns for about `seconds`, and at least three times each.
 ModelSpeed measure_speed(const Model& model, const Workload& workload,
-                         Kernels kernels = Kernels::kSparse, double seconds = 2);
+                         Kernels kernels = Kernels::kSparse, double seconds = 2,
+                         DType storage = DType::kF32);
 
 }  // namespace shflbw

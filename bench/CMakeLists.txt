@@ -1,4 +1,20 @@
-# Built on request only: cmake --build build --target search_bench
+# Built on request only, as in: cmake --build build --target search_bench
 add_executable(search_bench search_bench.cpp)
 shflbw_configure(search_bench)
 target_link_libraries(search_bench PRIVATE shflbw::prune)
+
+add_executable(model_worker model_worker.cpp)
+shflbw_configure(model_worker)
+target_link_libraries(model_worker PRIVATE shflbw::app)
+
+# The OpenMP build of OpenBLAS shares our threads. The pthread build's would spin beside them.
+find_library(OPENBLAS_OPENMP_LIBRARY openblas-openmp/libopenblas.so)
+find_path(OPENBLAS_OPENMP_INCLUDE_DIR openblas-openmp/cblas.h)
+if(OPENBLAS_OPENMP_LIBRARY AND OPENBLAS_OPENMP_INCLUDE_DIR)
+  add_executable(layer_peers layer_peers.cpp)
+  shflbw_configure(layer_peers)
+  target_include_directories(layer_peers SYSTEM PRIVATE ${OPENBLAS_OPENMP_INCLUDE_DIR})
+  # Eigen chooses its instructions when it is compiled.
+  target_compile_options(layer_peers PRIVATE -march=native)
+  target_link_libraries(layer_peers PRIVATE shflbw::app Eigen3::Eigen ${OPENBLAS_OPENMP_LIBRARY})
+endif()

@@ -1,4 +1,6 @@
+#include <algorithm>
 #include <chrono>
+#include <cmath>
 
 #include <shflbw/core/backend.h>
 #include <shflbw/core/check.h>
@@ -20,6 +22,12 @@ Tensor host_weight_with_scaled_rows(const Tensor& weight, const Tensor& row_scal
     scale(scaled.slice(row, row + 1), factors.at(row));
   }
   return scaled;
+}
+
+bool fits_f16(const Tensor& host) {
+  constexpr float kLargest = 65504;
+  return std::none_of(host.data(), host.data() + host.size(),
+                      [](float value) { return std::abs(value) > kLargest; });
 }
 
 }  // namespace
@@ -59,7 +67,8 @@ void Weight::mask_value() const {
 void Weight::pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale) {
   const Device device = value().device();
   const Tensor host = host_weight_with_scaled_rows(value(), row_scale);
-  const PackSpec spec{bias.to(Device::kCpu), convolution_};
+  const bool overflows = storage_ == DType::kF16 && !fits_f16(host);
+  const PackSpec spec{bias.to(Device::kCpu), convolution_, overflows ? DType::kF32 : storage_};
   if (!mask_ || !has_sparse_kernel(mask_->pattern) || kernels == Kernels::kDense) {
     kernel_ = backend(device).pack_dense(host, spec);
     return;

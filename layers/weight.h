@@ -43,6 +43,8 @@ class Weight final : public Parameter {
   void mask_gradient() const;
   void mask_value() const;
 
+  /// How kernels packed from now on keep the values: kF32, or kF16 if all of them fit.
+  void set_storage(DType storage) { storage_ = storage; }
   /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
   void pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale = {});
   void unpack() { kernel_.reset(); }
@@ -66,6 +68,7 @@ class Weight final : public Parameter {
   std::optional<ConvGeometry> convolution_;
   std::optional<Mask> mask_;
   Tensor keep_;
+  DType storage_ = DType::kF32;
   std::unique_ptr<PackedKernel> kernel_;
   Observer observer_;
   double* timer_ = nullptr;

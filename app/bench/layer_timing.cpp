@@ -5,17 +5,34 @@
 #include <shflbw/app/stopwatch.h>
 #include <shflbw/core/backend.h>
 #include <shflbw/core/check.h>
-#include <shflbw/core/random.h>
-#include <shflbw/core/sparse/sparse_matrix.h>
 
 namespace shflbw {
 namespace {
 
-/// One threshold over random scores whose scale differs by group, so that groups are uneven as in a
-/// pruned model: from about three quarters of the mean length to five quarters.
-Mask random_bench_mask(const BenchCase& layer, const BenchSettings& settings, Random& random) {
-  Mask mask{settings.shuffles_rows ? Pattern::kShflBw : Pattern::kVector, layer.rows,
-            layer.columns(), settings.vector, natural_row_order(layer.rows, 1)};
+SparseMatrix sparse_identity(int64_t size, int64_t vector) {
+  const Tensor identity = Tensor::zeros({size, size});
+  Mask mask{Pattern::kVector, size, size, vector, natural_row_order(size, vector)};
+  mask.keep.resize(mask.groups() * size);
+  for (int64_t i = 0; i < size; ++i) {
+    identity.data()[i * size + i] = 1;
+    mask.keep[i / vector * size + i] = 1;
+  }
+  return SparseMatrix::pack(identity, mask);
+}
+
+double seconds_per_call(const BenchProduct& product, int64_t calls, Device device) {
+  const Stopwatch watch;
+  for (int64_t call = 0; call < calls; ++call) product();
+  backend(device).synchronize();
+  return watch.seconds() / static_cast<double>(calls);
+}
+
+}  // namespace
+
+Mask random_bench_mask(int64_t rows, int64_t columns, const BenchSettings& settings,
+                       Random& random) {
+  Mask mask{settings.shuffles_rows ? Pattern::kShflBw : Pattern::kVector, rows, columns,
+            settings.vector, natural_row_order(rows, 1)};
   std::vector<std::pair<double, int64_t>> ranking;
   for (int64_t group = 0; group < mask.groups(); ++group) {
     const double scale = random.uniform(0.75, 1.25);
@@ -34,87 +51,78 @@ Mask random_bench_mask(const BenchCase& layer, const BenchSettings& settings, Ra
   return mask;
 }
 
-/// The same images as a sparse convolution would hand them on.
-Tensor through_sparse_identity(const Tensor& images, int64_t vector) {
-  const int64_t channels = images.dim(-1);
-  const Tensor identity = Tensor::zeros({channels, channels});
-  Mask mask{Pattern::kVector, channels, channels, vector, natural_row_order(channels, vector)};
-  mask.keep.resize(mask.groups() * channels);
-  for (int64_t i = 0; i < channels; ++i) {
-    identity.data()[i * channels + i] = 1;
-    mask.keep[i / vector * channels + i] = 1;
-  }
-  return backend(images.device())
-      .pack_sparse(SparseMatrix::pack(identity, mask), {.convolution = ConvGeometry{}})
-      ->apply(images, {.keep_layout = true});
-}
-
-struct BenchContender {
-  std::unique_ptr<PackedKernel> kernel;
-  Tensor input;
-  Epilogue epilogue;
-  std::vector<double> seconds;
-
-  Tensor run() const { return kernel->apply(input, epilogue); }
-
-  double seconds_per_call(int64_t calls) const {
-    const Stopwatch watch;
-    for (int64_t call = 0; call < calls; ++call) run();
-    backend(input.device()).synchronize();
-    return watch.seconds() / static_cast<double>(calls);
-  }
-};
-
-void require_same_result(const std::string& name, const BenchContender& sparse,
-                         const BenchContender& dense) {
-  const Tensor actual = sparse.run().plain().to(Device::kCpu);
-  const Tensor expected = dense.run().plain().to(Device::kCpu);
-  // Outputs are of order 1. A GPU may round its inputs to 10 bits.
-  const float tolerance = sparse.input.device() == Device::kCpu ? 1e-4F : 1e-2F;
-  const auto [got, wanted] =
-      std::mismatch(actual.data(), actual.data() + actual.size(), expected.data(),
-                    [&](float a, float b) { return std::abs(a - b) <= tolerance; });
-  if (got != actual.data() + actual.size()) {
-    throw std::runtime_error(fmt::format(
-        "on {} the sparse kernel gives {} where the dense one gives {}", name, *got, *wanted));
-  }
-}
-
-}  // namespace
-
-LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings) {
+BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
   Random random(1);
-  const Mask mask = random_bench_mask(layer, settings, random);
-  const Shape shape{mask.rows, mask.columns};
+  const Mask mask = random_bench_mask(layer.rows, layer.columns(), settings, random);
+  sparsity = mask.sparsity();
   const double bound = 2 / std::sqrt(mask.columns);
-  const auto weight = SparseMatrix::pack(random.uniform_tensor(shape, -bound, bound), mask);
-  const PackSpec spec{random.uniform_tensor({layer.rows}, -1, 1), layer.convolution};
-  const Tensor input = random.uniform_tensor(layer.input, -1, 1).to(settings.device);
+  // Rounded to the storage type, so that both kernels hold the same numbers.
+  const Tensor values = random.uniform_tensor({mask.rows, mask.columns}, -bound, bound);
+  weight = SparseMatrix::pack(values.cast(settings.storage).cast(DType::kF32), mask);
+  bias = random.uniform_tensor({layer.rows}, -1, 1);
+  input = random.uniform_tensor(layer.input, -1, 1).to(settings.device);
   const Epilogue epilogue{.activation = layer.convolution ? Activation::kRelu : Activation::kNone,
                           .keep_layout = layer.convolution && settings.keeps_layout};
 
   Backend& device = backend(settings.device);
-  BenchContender dense{device.pack_dense(weight.to_dense(), spec), input, epilogue};
-  BenchContender sparse{
-      device.pack_sparse(weight, spec),
-      epilogue.keep_layout ? through_sparse_identity(input, settings.vector) : input, epilogue};
-  require_same_result(layer.name, sparse, dense);
+  Tensor dense_input = input;
+  Tensor sparse_input = input;
+  if (epilogue.keep_layout) {
+    // The same images as the layer before would hand them on.
+    const SparseMatrix identity = sparse_identity(input.dim(-1), settings.vector);
+    const PackSpec pointwise{.convolution = ConvGeometry{}};
+    const Epilogue hands_on{.keep_layout = true};
+    dense_input = device.pack_dense(identity.to_dense(), pointwise)->apply(input, hands_on);
+    sparse_input = device.pack_sparse(identity, pointwise)->apply(input, hands_on);
+  }
+  const std::shared_ptr<PackedKernel> on_dense =
+      device.pack_dense(weight.to_dense(), {bias, layer.convolution});
+  const std::shared_ptr<PackedKernel> on_sparse =
+      device.pack_sparse(weight, {bias, layer.convolution, settings.storage});
+  sparse_kernel = on_sparse->description();
+  dense = [=] { return on_dense->apply(dense_input, epilogue); };
+  sparse = [=] { return on_sparse->apply(sparse_input, epilogue); };
+}
 
-  // Short products are repeated within a sample, the same number of times on both sides.
+void require_same_result(const std::string& name, const Tensor& actual, const Tensor& expected) {
+  const std::vector<float> values = actual.to_vector();
+  const std::vector<float> reference = expected.to_vector();
+  // A GPU may round its inputs to 10 bits.
+  const float tolerance = actual.device() == Device::kCpu ? 1e-4F : 1e-2F;
+  require(values.size() == reference.size(), "on {} the outputs differ in size", name);
+  const auto [got, wanted] = std::ranges::mismatch(
+      values, reference, [&](float a, float b) { return std::abs(a - b) <= tolerance; });
+  if (got != values.end()) {
+    throw std::runtime_error(
+        fmt::format("on {} a kernel gives {} where the dense one gives {}", name, *got, *wanted));
+  }
+}
+
+std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,
+                                   const BenchSettings& settings) {
+  // Short products are repeated within a sample, each the same number of times.
   constexpr double kShortestSample = 1e-3;
   constexpr int kFewestRounds = 5;
-  const double dense_seconds = std::min(dense.seconds_per_call(1), dense.seconds_per_call(1));
-  const auto calls = static_cast<int64_t>(std::ceil(kShortestSample / dense_seconds));
+  const double first_seconds = std::min(seconds_per_call(products[0], 1, settings.device),
+                                        seconds_per_call(products[0], 1, settings.device));
+  const auto calls = static_cast<int64_t>(std::ceil(kShortestSample / first_seconds));
+  std::vector<std::vector<double>> seconds(products.size());
   const Stopwatch watch;
   for (int round = 0; round < kFewestRounds || watch.seconds() < settings.seconds; ++round) {
-    dense.seconds.push_back(dense.seconds_per_call(calls));
-    sparse.seconds.push_back(sparse.seconds_per_call(calls));
+    for (size_t i = 0; i < products.size(); ++i)
+      seconds[i].push_back(seconds_per_call(products[i], calls, settings.device));
   }
-  return {layer.name,
-          shape,
-          mask.sparsity(),
-          sparse.kernel->description(),
-          {median_ms(dense.seconds), median_ms(sparse.seconds)}};
+  std::vector<double> medians(products.size());
+  std::ranges::transform(seconds, medians.begin(), median_ms);
+  return medians;
+}
+
+LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings) {
+  const BenchLayer made(layer, settings);
+  require_same_result(layer.name, made.sparse(), made.dense());
+  const std::vector<double> ms = interleaved_ms({made.dense, made.sparse}, settings);
+  return {
+      layer.name, {layer.rows, layer.columns()}, made.sparsity, made.sparse_kernel, {ms[0], ms[1]}};
 }
 
 }  // namespace shflbw

@@ -5,6 +5,7 @@
 
 #include <shflbw/app/bench/layer_timing.h>
 #include <shflbw/app/cli/command.h>
+#include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/cli/table.h>
 #include <shflbw/core/check.h>
@@ -17,27 +18,36 @@ Json bench_timing_json(const Timing& time) {
       {{"dense_ms", time.dense_ms}, {"sparse_ms", time.sparse_ms}, {"speedup", time.speedup()}});
 }
 
+Json bench_layer_json(const LayerSpeed& layer) {
+  return Json::object({{"name", layer.name},
+                       {"dense_ms", layer.time.dense_ms},
+                       {"sparse_ms", layer.time.sparse_ms},
+                       {"speedup", layer.time.speedup()},
+                       {"shape", layer.shape},
+                       {"sparsity", layer.sparsity},
+                       {"kernel", layer.kernel}});
+}
+
 /// The table and the JSON object of one call.
 class BenchReport {
  public:
   explicit BenchReport(const std::vector<LayerSpeed>& layers) {
-    Json rows = Json::list();
+    add_layers("rows", layers);
     double log_sum = 0;
+    for (const LayerSpeed& layer : layers) log_sum += std::log(layer.time.speedup());
+    const double geomean = std::exp(log_sum / static_cast<double>(layers.size()));
+    json_.set("geomean", geomean);
+    if (layers.size() > 1) table_.add({"geomean", "", "", "", format_speedup(geomean)});
+  }
+
+  void add_layers(const std::string& key, const std::vector<LayerSpeed>& layers) {
+    Json rows = Json::list();
     for (const LayerSpeed& layer : layers) {
       add_line(printable_text(layer.name), layer.time, format_percent(layer.sparsity),
                layer.kernel);
-      rows.push(Json::object({{"name", layer.name},
-                              {"dense_ms", layer.time.dense_ms},
-                              {"sparse_ms", layer.time.sparse_ms},
-                              {"speedup", layer.time.speedup()},
-                              {"shape", layer.shape},
-                              {"sparsity", layer.sparsity},
-                              {"kernel", layer.kernel}}));
-      log_sum += std::log(layer.time.speedup());
+      rows.push(bench_layer_json(layer));
     }
-    const double geomean = std::exp(log_sum / static_cast<double>(layers.size()));
-    json_.set("rows", rows).set("geomean", geomean);
-    if (layers.size() > 1) table_.add({"geomean", "", "", "", format_speedup(geomean)});
+    json_.set(key, rows);
   }
 
   void add_total(const std::string& key, const std::string& label, const Timing& time) {
@@ -89,9 +99,9 @@ class BenchCommand final : public Command {
              "A model or the resnet50 suite: images or sentences at a time")
         .range(1, 4096);
     options.add("--plain-layout", plain_layout_,
-                "The resnet50 suite: sparse layers read and write NHWC too");
+                "The resnet50 suite: both sides read and write NHWC");
     options.add("--seconds", seconds_, "How long to time each shape, or the model").range(0, 3600);
-    options.add_kernels();
+    loader_.declare(options);
     options.add_compute();
     options.examples =
         "Examples:\n  shflbw bench model.safetensors\n"
@@ -118,13 +128,16 @@ class BenchCommand final : public Command {
           "or --suite");
     }
     const std::unique_ptr<Model> model = load_model(model_, console.device, Kernels::kDense);
-    const ModelSpeed speed =
-        measure_speed(*model, model->workload(batch_size_), console.kernels, seconds_);
+    const ModelSpeed speed = measure_speed(*model, model->workload(batch_size_), console.kernels,
+                                           seconds_, loader_.storage());
     if (speed.layers.empty())
       console.err << "This model has no pruned layer, so both sides are dense.\n";
     BenchReport report(speed.layers);
     if (!speed.layers.empty()) report.add_total("layers", "pruned layers", speed.pruned_layers);
+    report.add_layers("dense_rows", speed.dense_layers);
+    report.add_total("between", "between layers", speed.between_layers);
     report.add_total("model", "whole model", speed.whole_model);
+    report.set("weights", to_string(loader_.storage()));
     report.print(console, speed.workload);
   }
 
@@ -140,6 +153,7 @@ class BenchCommand final : public Command {
       layers.push_back(time_case(layer, settings));
     }
     BenchReport report(layers);
+    report.set("weights", to_string(settings.storage));
     report.set("vector", settings.vector);
     if (suite_ == "resnet50") report.set("batch_size", suite_batch_size());
     if (suite_ == "transformer" || suite_ == "gnmt") report.set("max_tokens", most_tokens_);
@@ -152,6 +166,7 @@ class BenchCommand final : public Command {
     BenchSettings settings{.device = device,
                            .shuffles_rows = pattern_ != "vector",
                            .keeps_layout = !plain_layout_,
+                           .storage = loader_.storage(),
                            .seconds = seconds_};
     if (!sparsity_.empty()) settings.sparsity = parse_sparsity_option(sparsity_);
     if (vector_ != 0) settings.vector = vector_;
@@ -177,6 +192,7 @@ class BenchCommand final : public Command {
   }
 
   std::filesystem::path model_;
+  ModelLoader loader_;
   std::vector<std::string> shapes_;
   std::string suite_;
   std::string sparsity_;

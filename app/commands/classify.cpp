@@ -1,4 +1,5 @@
 #include <shflbw/app/cli/command.h>
+#include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/tasks/image_model.h>
 #include <shflbw/core/check.h>
@@ -13,13 +14,13 @@ class ClassifyCommand final : public Command {
     options.add("MODEL", model_path_, "A model file or a checkpoint").required();
     options.add("IMAGE", image_paths_, "JPEG, PNG, BMP, WebP, TIFF or PNM files").required();
     options.add("-k,--top", top_, "How many classes to show for each image").range(1);
-    options.add_kernels();
+    loader_.declare(options);
     options.add_compute();
     options.examples = "shflbw classify runs/resnet50/model.safetensors cat.jpg dog.png --top 3";
   }
 
   void run(const Console& console) override {
-    const std::unique_ptr<Model> loaded = load_model(model_path_, console.device, console.kernels);
+    const std::unique_ptr<Model> loaded = loader_.load(model_path_, console);
     const auto* model = dynamic_cast<const ImageModel*>(loaded.get());
     if (model == nullptr) {
       fail_input("{} does not classify images; try 'shflbw translate'", model_path_.string());
@@ -33,6 +34,7 @@ class ClassifyCommand final : public Command {
         faults += "\n  " + printable_text(error.what());
       }
     }
+    log_kernel_choices(*model, console);
     console.print(Json::object({{"images", results_}}), text_);
     if (!faults.empty()) fail_input("cannot read these images:{}", faults);
   }
@@ -60,6 +62,7 @@ class ClassifyCommand final : public Command {
 
   std::filesystem::path model_path_;
   std::vector<std::filesystem::path> image_paths_;
+  ModelLoader loader_;
   int64_t top_ = 5;
   Json results_ = Json::list();
   std::string text_;

@@ -1,4 +1,5 @@
 #include <shflbw/app/cli/command.h>
+#include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/tasks/model.h>
 
 namespace shflbw {
@@ -23,7 +24,7 @@ class EvalCommand final : public Command {
     options.add("--batch-size", request_.batch_size, "Images or sentences at a time")
         .range(1, 1 << 20);
     options.add("--limit", request_.limit, "Scores only this many examples").range(1);
-    options.add_kernels();
+    loader_.declare(options);
     options.add_compute();
     options.examples =
         "Examples:\n  shflbw eval model.safetensors --data imagenet/val\n"
@@ -31,13 +32,15 @@ class EvalCommand final : public Command {
   }
 
   void run(const Console& console) override {
-    const std::unique_ptr<Model> model = load_model(model_, console.device, console.kernels);
+    const std::unique_ptr<Model> model = loader_.load(model_, console);
     const Scores scores = model->evaluate(request_, console.err);
+    log_kernel_choices(*model, console);
     console.print(scores.details, scores.text);
   }
 
  private:
   std::filesystem::path model_;
+  ModelLoader loader_;
   EvalRequest request_;
 };
 

@@ -2,6 +2,7 @@
 #include <ostream>
 
 #include <shflbw/app/cli/command.h>
+#include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
@@ -49,13 +50,13 @@ class TranslateCommand final : public Command {
         .add("--max-input-length", max_input_length_,
              "Tokens at which a line is cut (default: the model's)")
         .range(1);
-    options.add_kernels();
+    loader_.declare(options);
     options.add_compute();
     options.examples = "shflbw translate model.safetensors < test.en > test.de";
   }
 
   void run(const Console& console) override {
-    const std::unique_ptr<Model> loaded = load_model(path_, console.device, console.kernels);
+    const std::unique_ptr<Model> loaded = loader_.load(path_, console);
     const auto* model = dynamic_cast<const TextModel*>(loaded.get());
     if (model == nullptr) {
       fail_input("{} is not a translation model; 'shflbw classify' runs it", path_.string());
@@ -78,6 +79,7 @@ class TranslateCommand final : public Command {
       if (waiting.fault) std::rethrow_exception(waiting.fault);
       if (waiting.lines.empty()) break;
     }
+    log_kernel_choices(*model, console);
     console.print(Json::object({{"translations", collected}, {"count", collected.size()}}), "");
   }
 
@@ -91,6 +93,7 @@ class TranslateCommand final : public Command {
   }
 
   std::filesystem::path path_;
+  ModelLoader loader_;
   // Out of range until given.
   int64_t beam_ = 0;
   int64_t batch_size_ = 0;

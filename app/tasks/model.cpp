@@ -63,12 +63,17 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
   return model;
 }
 
-std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device,
-                                  Kernels kernels) {
+std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
+                                  DType storage) {
   std::unique_ptr<Model> model = restore_model(read_weights(path), path.string());
   model->network().move_to(device);
-  model->network().pack(kernels);
+  pack_as(model->network(), kernels, storage);
   return model;
+}
+
+void pack_as(Module& network, Kernels kernels, DType storage) {
+  for (const Named<Weight>& weight : network.weights()) weight.item->set_storage(storage);
+  network.pack(kernels);
 }
 
 std::unique_ptr<Model> copy_model(const Model& model) {

@@ -79,8 +79,11 @@ bool is_model_file(const WeightFile& file);
 std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& source);
 
 /// Reads a model file or a checkpoint, and packs it for evaluation on `device`.
-std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device,
-                                  Kernels kernels);
+std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
+                                  DType storage = DType::kF32);
+
+/// Packs every weight, to be kept as `storage`.
+void pack_as(Module& network, Kernels kernels, DType storage);
 
 /// An independent model on the same device, in training mode.
 std::unique_ptr<Model> copy_model(const Model& model);

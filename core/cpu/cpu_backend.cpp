@@ -46,7 +46,9 @@ class CpuBackend final : public Backend {
                                             const PackSpec& spec) override {
     return cpu::pack_sparse(weight, spec);
   }
-  Tensor to_plain_layout(const Tensor& tensor) override { return cpu::to_plain_layout(tensor); }
+  Tensor to_plain_layout(const Tensor& tensor) override {
+    return tensor.layout() == kBlockedLayout ? blocked_to_plain(tensor) : panels_to_plain(tensor);
+  }
 
  private:
   BlockCache cache_{acquire_block, [](void* memory) { std::free(memory); }};

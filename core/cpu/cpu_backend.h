@@ -16,6 +16,11 @@ void conv_backward_filters(const Convolution& conv);
 
 std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec);
 std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight, const PackSpec& spec);
-Tensor to_plain_layout(const Tensor& tensor);
+
+/// Dense convolutions may leave images in oneDNN's nChw8c. Sparse kernels leave panels, whose
+/// layout numbers are positive.
+inline constexpr int kBlockedLayout = -8;
+Tensor blocked_to_plain(const Tensor& images);
+Tensor panels_to_plain(const Tensor& panels);
 
 }  // namespace shflbw::cpu

@@ -1,8 +1,10 @@
 // The dense baseline: oneDNN with weights packed ahead of time and the epilogue as post-ops. A
 // linear layer runs as a 1x1 convolution, which measured faster than inner product and matmul and
-// is the only one of the three that packs its weights under AVX2.
+// is the only one of the three that packs its weights under AVX2. There it also prefers images
+// with channels in blocks of eight, so convolutions hand each other that layout.
 
 #include <algorithm>
+#include <cstring>
 #include <map>
 #include <unordered_map>
 
@@ -21,8 +23,29 @@ dnnl::memory::desc dense_floats(const Shape& dims, DenseTag tag) {
   return {dims, dnnl::memory::data_type::f32, tag};
 }
 
-dnnl::memory::desc dense_images(const Shape& shape) {
-  return dense_floats({shape[0], shape[3], shape[1], shape[2]}, DenseTag::nhwc);
+dnnl::memory::desc dense_images(const Shape& shape, int layout) {
+  return dense_floats({shape[0], shape[3], shape[1], shape[2]},
+                      layout == kBlockedLayout ? DenseTag::nChw8c : DenseTag::nhwc);
+}
+
+Tensor empty_images(const Shape& shape, int layout) {
+  if (layout == Tensor::kPlainLayout) return Tensor::empty(shape);
+  return Tensor::in_layout(shape, Device::kCpu, layout,
+                           element_count(shape) * size_of(DType::kF32));
+}
+
+/// Between the plain and the blocked layout.
+Tensor reordered(const Tensor& images, int layout) {
+  Tensor result = empty_images(images.shape(), layout);
+  dnnl::memory from(dense_images(images.shape(), images.layout()), onednn_engine(), images.raw());
+  dnnl::memory to(dense_images(images.shape(), layout), onednn_engine(), result.raw());
+  dnnl::reorder(from, to).execute(onednn_stream(), from, to);
+  return result;
+}
+
+Tensor in_dense_layout(const Tensor& tensor, int layout) {
+  if (!tensor.defined() || tensor.layout() == layout) return tensor;
+  return layout == kBlockedLayout ? reordered(tensor.plain(), layout) : tensor.plain();
 }
 
 /// kCopied sums into a copy of the residual, which has the faster primitives. kRead saves that pass
@@ -40,11 +63,12 @@ struct DenseCall {
   Shape input;
   Activation activation;
   DenseResidual residual;
+  int layout;
   int threads;
 
   bool operator<(const DenseCall& other) const {
-    return std::tie(input, activation, residual, threads) <
-           std::tie(other.input, other.activation, other.residual, other.threads);
+    return std::tie(input, activation, residual, layout, threads) <
+           std::tie(other.input, other.activation, other.residual, other.layout, other.threads);
   }
 };
 
@@ -87,19 +111,22 @@ class DenseKernel final : public PackedKernel {
   }
 
   Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
-    Tensor output = Tensor::empty(shape_.output_shape(input, epilogue));
-    if (output.size() == 0) return output;
-    const Tensor plain = input.plain();
-    const Tensor residual = epilogue.residual.plain();
+    const Shape shape = shape_.output_shape(input, epilogue);
+    if (element_count(shape) == 0) return Tensor::empty(shape);
+    const int layout = layout_for(input, epilogue);
+    Tensor output = empty_images(shape, layout);
+    const Tensor source = in_dense_layout(input, layout);
+    const Tensor residual = in_dense_layout(epilogue.residual, layout);
     const DenseCall call{
         shape_.convolution ? input.shape() : Shape{1, 1, input.rows(), shape_.columns},
-        epilogue.activation, residual_mode(residual), thread_count()};
+        epilogue.activation, residual_mode(residual), layout, thread_count()};
     Plan& plan = plan_for(call);
-    if (call.residual == DenseResidual::kCopied) output.copy_from(residual);
+    if (call.residual == DenseResidual::kCopied)
+      std::memcpy(output.raw(), residual.raw(), residual.bytes());
     if (call.residual == DenseResidual::kRead)
-      plan.arguments[kResidualArgument].set_data_handle(residual.data());
-    plan.arguments[DNNL_ARG_SRC].set_data_handle(plain.data());
-    plan.arguments[DNNL_ARG_DST].set_data_handle(output.data());
+      plan.arguments[kResidualArgument].set_data_handle(residual.raw());
+    plan.arguments[DNNL_ARG_SRC].set_data_handle(source.raw());
+    plan.arguments[DNNL_ARG_DST].set_data_handle(output.raw());
     plan.primitive.execute(onednn_stream(), plan.arguments);
     return output;
   }
@@ -115,6 +142,18 @@ class DenseKernel final : public PackedKernel {
     std::unordered_map<int, dnnl::memory> arguments;
     int64_t last_use = 0;
   };
+
+  /// After a sparse layer the next is likely sparse too, and blocks would be one more conversion.
+  int layout_for(const Tensor& input, const Epilogue& epilogue) const {
+    static const bool prefers_blocks = dnnl::get_effective_cpu_isa() == dnnl::cpu_isa::avx2;
+    const bool follows_dense =
+        input.layout() == Tensor::kPlainLayout || input.layout() == kBlockedLayout;
+    const bool fills_blocks = shape_.rows % 8 == 0 && shape_.channels() % 8 == 0;
+    return prefers_blocks && shape_.convolution && epilogue.keep_layout && follows_dense &&
+                   fills_blocks
+               ? kBlockedLayout
+               : Tensor::kPlainLayout;
+  }
 
   Plan& plan_for(const DenseCall& call) {
     auto found = plans_.find(call);
@@ -144,10 +183,10 @@ class DenseKernel final : public PackedKernel {
 
   dnnl::primitive_desc choose_primitive(const DenseCall& call) const {
     constexpr auto kInference = dnnl::prop_kind::forward_inference;
-    const auto input = dense_images(call.input);
+    const auto input = dense_images(call.input, call.layout);
     const auto weights = dense_floats(weights_[0].memory.get_desc().dims(), DenseTag::any);
     const auto bias = bias_ ? bias_.get_desc() : dnnl::memory::desc();
-    const auto output = dense_images(window_.output_shape(call.input, shape_.rows));
+    const auto output = dense_images(window_.output_shape(call.input, shape_.rows), call.layout);
     const Shape strides(2, window_.stride);
     const Shape padding(2, window_.padding);
     return dnnl::convolution_forward::primitive_desc(
@@ -177,6 +216,10 @@ class DenseKernel final : public PackedKernel {
 };
 
 }  // namespace
+
+Tensor blocked_to_plain(const Tensor& images) {
+  return reordered(images, Tensor::kPlainLayout);
+}
 
 std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) {
   if (spec.storage == DType::kF32) return std::make_unique<DenseKernel>(weight, spec);

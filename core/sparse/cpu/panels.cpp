@@ -52,12 +52,12 @@ Tensor panels_to_plain(const Tensor& panels, const Simd& simd, Finish finish) {
   return plain;
 }
 
-Tensor to_plain_layout(const Tensor& tensor) {
+Tensor panels_to_plain(const Tensor& panels) {
   for (const Isa isa : supported_isas()) {
     const Simd& simd = simd_for(isa);
-    if (simd.panel_width() == tensor.layout()) return panels_to_plain(tensor, simd, {});
+    if (simd.panel_width() == panels.layout()) return panels_to_plain(panels, simd, {});
   }
-  throw std::invalid_argument(fmt::format("no CPU kernel writes layout {}", tensor.layout()));
+  throw std::invalid_argument(fmt::format("no CPU kernel writes layout {}", panels.layout()));
 }
 
 }  // namespace shflbw::cpu

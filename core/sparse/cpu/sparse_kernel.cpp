@@ -19,7 +19,10 @@ class SparseKernel final : public PackedKernel {
     return has_few_tokens(input) ? multiply_few_tokens(product) : multiply_panels(product, nullptr);
   }
 
-  std::string description() const override { return "sparse " + std::string(to_string(isa_)); }
+  std::string description() const override {
+    return "sparse " + std::string(to_string(isa_)) +
+           (weight_.storage() == DType::kF16 ? " f16" : "");
+  }
 
  private:
   /// From about two SIMD vectors of tokens, transposing them costs less than unshuffling.

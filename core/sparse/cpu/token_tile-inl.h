@@ -21,7 +21,8 @@ void multiply_token_tile(const Run& run, const float* staged, float* output, int
   }
 
   const auto* values = static_cast<const Value*>(run.values);
-  for (int column = 0; column < run.count; ++column, values += kStripRows) {
+  const int count = run.count;
+  _Pragma("GCC unroll 2") for (int column = 0; column < count; ++column, values += kStripRows) {
     const float* inputs = staged + run.slots[column];
     hn::Vec<Tag> weights[kVectors];
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) weights[v] =

@@ -1,0 +1,27 @@
+#include <ostream>
+
+#include <shflbw/app/cli/model_loader.h>
+#include <shflbw/app/cli/table.h>
+
+namespace shflbw {
+
+void ModelLoader::declare(Options& options) {
+  options.add_kernels();
+  options.add("--weights", weights_, "How CPU kernels keep weights; f16 halves the bytes read")
+      .choices({"f32", "f16"});
+}
+
+std::unique_ptr<Model> ModelLoader::load(const std::filesystem::path& path,
+                                         const Console& console) const {
+  return load_model(path, console.device, console.kernels, storage());
+}
+
+void log_kernel_choices(const Model& model, const Console& console) {
+  if (console.kernels != Kernels::kAuto) return;
+  for (const Named<Weight>& weight : model.network().weights()) {
+    if (weight.item->mask() == nullptr) continue;
+    console.err << printable_text(weight.name) << "  " << weight.item->kernel_description() << '\n';
+  }
+}
+
+}  // namespace shflbw
