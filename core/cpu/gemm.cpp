@@ -28,13 +28,37 @@ Gemm batch_member(Gemm product, int64_t index) {
   return product;
 }
 
+using Quad = float __attribute__((vector_size(4 * sizeof(float))));
+
+/// A 4 x 4 block into a strip.
+void transpose_block(const float* source, int64_t stride, float* target) {
+  Quad rows[4];  // NOLINT(modernize-avoid-c-arrays): of an attributed type
+  for (int64_t i = 0; i < 4; ++i) __builtin_memcpy(&rows[i], source + i * stride, sizeof(Quad));
+  for (int round = 0; round < 2; ++round) {
+    const auto [a, b, c, d] = rows;
+    rows[0] = Quad{a[0], c[0], a[1], c[1]};
+    rows[1] = Quad{a[2], c[2], a[3], c[3]};
+    rows[2] = Quad{b[0], d[0], b[1], d[1]};
+    rows[3] = Quad{b[2], d[2], b[3], d[3]};
+  }
+  for (int64_t i = 0; i < 4; ++i)
+    __builtin_memcpy(target + i * kSmallTileColumns, &rows[i], sizeof(Quad));
+}
+
 /// Columns [left, left + width) of b, as k rows of a whole tile's width.
 MatrixView strip_of_b(const Gemm& p, int64_t left, int64_t width, SmallStrip& scratch) {
   if (!p.b.transposed && width == kSmallTileColumns) return {p.b.data + left, p.b.leading};
   const int64_t depth_step = p.b.transposed ? 1 : p.b.leading;
   const int64_t column_step = p.b.transposed ? p.b.leading : 1;
   if (width < kSmallTileColumns) std::fill_n(scratch.begin(), p.k * kSmallTileColumns, 0.F);
-  for (int64_t column = 0; column < width; ++column) {
+  int64_t column = 0;
+  for (; p.b.transposed && p.k % 4 == 0 && column + 4 <= width; column += 4) {
+    for (int64_t depth = 0; depth < p.k; depth += 4) {
+      transpose_block(p.b.data + (left + column) * column_step + depth, column_step,
+                      &scratch[depth * kSmallTileColumns + column]);
+    }
+  }
+  for (; column < width; ++column) {
     const float* source = p.b.data + (left + column) * column_step;
     for (int64_t depth = 0; depth < p.k; ++depth) {
       scratch[depth * kSmallTileColumns + column] = source[depth * depth_step];

@@ -1,3 +1,5 @@
+#include <limits>
+
 #include <shflbw/core/sparse/cpu/products.h>
 #include <shflbw/core/sparse/cpu/threads.h>
 
@@ -24,17 +26,33 @@ struct Teams {
   int members = 1;
 };
 
-/// As many teams as the panels keep evenly busy, because each member stages its team's input again.
+/// The split whose busiest thread ends first. Teams of whole panels come out uneven, but each
+/// member of a team stages the team's input again.
 Teams form_teams(const StripMatrix& weight, const PanelGrid& grid) {
-  const int64_t vectors = ceil_div(grid.tokens, grid.lanes);
-  const int64_t multiply_cycles = weight.columns() * weight.strip_rows() / 2;
-  const int64_t move_cycles = 4 * (weight.shape().rows + weight.shape().channels());
-  const int threads = threads_for(vectors * (multiply_cycles + move_cycles));
-  for (int teams = threads; teams > 1; --teams) {
-    const int64_t busiest = ceil_div(grid.panels(), teams) * kPanelVectors;
-    if (threads % teams == 0 && 8 * vectors >= 7 * busiest * teams) return {teams, threads / teams};
+  constexpr int64_t kMoveCycles = 3;
+  const int64_t stage_cycles = kMoveCycles * weight.slots();
+  const int64_t shared_cycles =
+      weight.columns() * weight.strip_rows() / 2 + kMoveCycles * weight.shape().rows;
+  const int threads =
+      threads_for(ceil_div(grid.tokens, grid.lanes) * (stage_cycles + shared_cycles));
+  Teams best;
+  int64_t least_cost = std::numeric_limits<int64_t>::max();
+  for (int teams = threads; teams > 0; --teams) {
+    if (threads % teams != 0) continue;
+    const int members = threads / teams;
+    int64_t most_tokens = 0;
+    for (int team = 0; team < teams; ++team) {
+      const Span panels = Span{0, grid.panels()}.part(team, teams);
+      most_tokens = std::max(
+          most_tokens, std::min(grid.tokens, panels.end * grid.width) - panels.begin * grid.width);
+    }
+    // Members share their input and output between caches, which measured about a quarter slower.
+    const int64_t member_cycles = members > 1 ? shared_cycles * 5 / 4 / members : shared_cycles;
+    const int64_t cost = most_tokens * (stage_cycles + member_cycles);
+    if (cost < least_cost) best = {teams, members};
+    least_cost = std::min(cost, least_cost);
   }
-  return {1, threads};
+  return best;
 }
 
 /// For each panel of tokens: stage the input, multiply it by every strip, and write the result.
@@ -119,7 +137,7 @@ class PanelProduct {
            (panel - batch.panels.begin) * (staged_size_ + result_size_);
   }
   const float* staged_at(const Batch& batch, int64_t panel, const ColumnBlock& block) const {
-    return reads_in_place_ ? input_at(panel) + block.first_channel * grid_.width
+    return reads_in_place_ ? input_at(panel) + block.first_slot * grid_.width
                            : scratch_at(batch, panel);
   }
   float* result_at(const Batch& batch, int64_t panel) const {
@@ -148,10 +166,18 @@ class PanelProduct {
       if (window_ != nullptr) {
         window_->stitch(input_, block, panel, grid_.vectors_in(panel), staged);
       } else {
-        simd_.to_panel(input_at(panel) + block.first_channel, channels_, grid_.tokens_in(panel),
+        simd_.to_panel(input_at(panel) + block.first_slot, channels_, grid_.tokens_in(panel),
                        block.slots(), staged);
       }
     }
+  }
+
+  /// How many of a batch's panels the panel tile takes: all but a remnant.
+  int64_t tiled_panels(const Batch& batch) const {
+    const bool ends_in_remnant =
+        weight_.strip_rows() == 2 * grid_.lanes &&
+        grid_.tokens_in(batch.panels.end - 1) <= std::min(kMostRemnantTokens, grid_.lanes);
+    return batch.panels.size() - (ends_in_remnant ? 1 : 0);
   }
 
   void multiply_block(const Batch& batch, int64_t block, Lookaheads& ahead) const {
@@ -159,13 +185,19 @@ class PanelProduct {
     const int64_t panels = batch.panels.size();
     for (int64_t i = 0; i < panels; ++i) jobs[i] = job_for(batch, block, batch.panels.begin + i);
     const std::span<const Run> runs = weight_.runs(block, batch.strips);
-    if (panels == 1 && widened_size_ == 0) return simd_.multiply_panel(runs, jobs[0], ahead);
+    const int64_t tiled = tiled_panels(batch);
+    const auto multiply_runs = [&](std::span<const Run> some) {
+      for (int64_t i = 0; i < tiled; ++i) simd_.multiply_panel(some, jobs[i], ahead);
+      if (tiled < panels)
+        simd_.multiply_remnant(some, jobs[tiled], grid_.tokens_in(batch.panels.end - 1));
+    };
+    if (panels == 1 && widened_size_ == 0) return multiply_runs(runs);
     for (Run run : runs) {
       if (widened_size_ > 0) {
         simd_.widen(run.values, int64_t{run.count} * run.strip_rows, batch.scratch);
         run.values = batch.scratch;
       }
-      for (int64_t i = 0; i < panels; ++i) simd_.multiply_panel({&run, 1}, jobs[i], ahead);
+      multiply_runs({&run, 1});
     }
   }
 
@@ -192,7 +224,8 @@ class PanelProduct {
 
   /// Paces a walk over `bytes` by the batch's tiles in some blocks.
   Lookahead spread(const void* begin, int64_t bytes, const Batch& batch, Span blocks) const {
-    const int64_t tiles = batch.panels.size() * (weight_.strip_rows() / simd_.tile_rows);
+    const int64_t tiles =
+        std::max<int64_t>(tiled_panels(batch), 1) * (weight_.strip_rows() / simd_.tile_rows);
     int64_t columns = 0;
     for (int64_t block = blocks.begin; block < blocks.end; ++block)
       columns += weight_.columns_in(block, batch.strips);

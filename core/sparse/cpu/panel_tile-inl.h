@@ -197,6 +197,16 @@ HWY_NOINLINE void multiply_runs(std::span<const Run> runs, const PanelJob& job,
   shared_ahead = ahead;
 }
 
+HWY_INLINE void finish_smooth_rows(std::span<const Run> runs, const PanelJob& job) {
+  if (!is_smooth(job.finish.activation)) return;
+  for (const Run& run : runs) {
+    for (int row = 0; row < run.rows; ++row) {
+      finish_smooth(job.output + run.row_offsets[row], int64_t{job.vectors} * kLanes,
+                    job.finish.activation);
+    }
+  }
+}
+
 void multiply_panel(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead) {
   if (job.vectors == 1) {
     multiply_runs<1>(runs, job, ahead);
@@ -207,13 +217,7 @@ void multiply_panel(std::span<const Run> runs, const PanelJob& job, Lookaheads& 
   } else {
     multiply_runs<3>(runs, job, ahead);
   }
-  if (!is_smooth(job.finish.activation)) return;
-  for (const Run& run : runs) {
-    for (int row = 0; row < run.rows; ++row) {
-      finish_smooth(job.output + run.row_offsets[row], int64_t{job.vectors} * kLanes,
-                    job.finish.activation);
-    }
-  }
+  finish_smooth_rows(runs, job);
 }
 
 void widen(const void* halves, int64_t count, float* floats) {

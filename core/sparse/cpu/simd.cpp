@@ -23,12 +23,13 @@ HWY_BEFORE_NAMESPACE();
 #include <shflbw/core/sparse/cpu/panel_tile-inl.h>
 #include <shflbw/core/sparse/cpu/token_tile-inl.h>
 #include <shflbw/core/sparse/cpu/staging-inl.h>
+#include <shflbw/core/sparse/cpu/remnant-inl.h>
 HWY_AFTER_NAMESPACE();
 // clang-format on
 
 namespace shflbw::cpu::HWY_NAMESPACE {
-constexpr Simd kSimd{kLanes,    kTileRows, multiply_panel, widen, multiply_tokens,
-                     unshuffle, to_panel,  from_panel,     stitch};
+constexpr Simd kSimd{kLanes,          kTileRows, multiply_panel, multiply_remnant, widen,
+                     multiply_tokens, unshuffle, to_panel,       from_panel,       stitch};
 }  // namespace shflbw::cpu::HWY_NAMESPACE
 
 #if HWY_ONCE

@@ -21,6 +21,9 @@ inline constexpr int kBlockColumns = 1024;
 /// Between staged tokens. The extra cache line spreads them over the sets of L1.
 inline constexpr int kTokenStride = kBlockColumns + 16;
 
+/// A last panel with so few tokens, all in one vector, is multiplied along the rows instead.
+inline constexpr int kMostRemnantTokens = 8;
+
 /// What one strip of rows keeps within one block of columns.
 struct Run {
   int count;
@@ -109,12 +112,14 @@ struct Simd {
 
   /// The values must be f32.
   void (*multiply_panel)(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead);
+  /// The same for a remnant of `tokens`, given strips of two vectors.
+  void (*multiply_remnant)(std::span<const Run> runs, const PanelJob& job, int tokens);
   /// f16 to f32, rounding `count` up to whole vectors.
   void (*widen)(const void* halves, int64_t count, float* floats);
   /// `staged` is [tokens][kTokenStride]. Writes strip_rows sums for each token.
   void (*multiply_tokens)(const Run& run, const float* staged, int tokens, float* sums,
                           int64_t sums_stride);
-  /// output[row] = finish(sums[positions[row]]) for one token.
+  /// output[row] = finish(sums[positions[row]]) for one token. Null positions leave rows in place.
   void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,
                     Finish finish);
 

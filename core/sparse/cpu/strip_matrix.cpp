@@ -57,6 +57,7 @@ void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
     }
   }
   strip_count_ = std::ssize(real_rows_);
+  for (int64_t row = 0; row < weight.rows; ++row) is_in_order_ &= positions_[row] == row;
 }
 
 /// Fills blocks_ and returns the entries of all groups, each group's ordered by block and slot.
@@ -73,7 +74,7 @@ std::vector<StripMatrix::Entry> StripMatrix::assign_slots(const SparseMatrix& we
     const auto end = columns.begin() + std::min(total, (index + 1) * block_size);
     std::stable_sort(begin, end, [&](int32_t a, int32_t b) { return a % taps < b % taps; });
     ColumnBlock& block = blocks_[index];
-    block.first_channel = index * block_size;
+    block.first_slot = index * block_size;
     block.tap_starts.resize(taps + 1);
     for (auto column = begin; column != end; ++column) {
       by_column[*column] = {index, static_cast<int32_t>(block.slots())};

@@ -11,8 +11,8 @@ namespace shflbw::cpu {
 /// A part of the input that is staged at once. Its rows, the slots, run over the taps of the
 /// window and then over channels.
 struct ColumnBlock {
-  /// Of a pointwise weight, whose slots are consecutive channels.
-  int64_t first_channel = 0;
+  /// The slots of the blocks before it. For a pointwise weight, also its first channel.
+  int64_t first_slot = 0;
   /// [slots]: the offset of each one's channel in an input panel, in floats.
   std::vector<int32_t> channel_offsets;
   /// [taps + 1]: where each tap's slots start.
@@ -36,6 +36,8 @@ class StripMatrix {
   const ProductShape& shape() const { return shape_; }
   /// A pointwise weight has a slot for every channel; a window stages only what some group keeps.
   const std::vector<ColumnBlock>& blocks() const { return blocks_; }
+  /// Of all blocks.
+  int64_t slots() const { return blocks_.back().first_slot + blocks_.back().slots(); }
   int strip_rows() const { return strip_rows_; }
   int64_t strips() const { return strip_count_; }
 
@@ -46,6 +48,8 @@ class StripMatrix {
   }
   /// Each original row's place among the rows of all strips. Padded to whole SIMD vectors.
   const int32_t* positions() const { return positions_.data(); }
+  /// Whether every row is in its own place.
+  bool is_in_order() const { return is_in_order_; }
 
   /// Kept columns, summed over strips.
   int64_t columns_in(int64_t block, Span strips) const;
@@ -74,6 +78,7 @@ class StripMatrix {
   int64_t strips_per_group_;
   int64_t value_bytes_;
   int64_t strip_count_ = 0;
+  bool is_in_order_ = true;
   std::vector<ColumnBlock> blocks_;
   /// [strips]: the rows of each that are not padding.
   std::vector<int> real_rows_;

@@ -25,8 +25,8 @@ Tensor multiply_few_tokens(const Product& product) {
     for (int64_t block = 0; block < std::ssize(weight.blocks()); ++block) {
       const ColumnBlock& columns = weight.blocks()[block];
       for (int64_t token = 0; token < tokens; ++token) {
-        std::copy_n(source + token * weight.shape().columns + columns.first_channel,
-                    columns.slots(), staged + token * kTokenStride);
+        std::copy_n(source + token * weight.shape().columns + columns.first_slot, columns.slots(),
+                    staged + token * kTokenStride);
       }
       float* strip_sums = sums + strips.begin * weight.strip_rows();
       for (const Run& run : weight.runs(block, strips)) {
@@ -42,8 +42,8 @@ Tensor multiply_few_tokens(const Product& product) {
   run_parts(writers, [&](int part) {
     const Span mine = Span{0, tokens}.part(part, writers);
     for (int64_t token = mine.begin; token < mine.end; ++token) {
-      simd.unshuffle(sums + token * stride, weight.positions(), rows,
-                     floats_of(output) + token * rows, finish.at(token * rows));
+      simd.unshuffle(sums + token * stride, weight.is_in_order() ? nullptr : weight.positions(),
+                     rows, floats_of(output) + token * rows, finish.at(token * rows));
     }
   });
   return output;

@@ -5,7 +5,8 @@ namespace shflbw::cpu::HWY_NAMESPACE {
 
 constexpr int kTileTokens = kSumRegisters / 2;
 
-template <class Value, class Tag, int kVectors, int kTokens>
+/// `staged` is [tokens][kTokenStride], or with kInPanel a panel.
+template <class Value, class Tag, int kVectors, bool kInPanel, int kTokens>
 void multiply_token_tile(const Run& run, const float* staged, float* output, int64_t stride) {
   constexpr Tag kTag;
   constexpr int kWidth = hn::MaxLanes(kTag);
@@ -23,14 +24,17 @@ void multiply_token_tile(const Run& run, const float* staged, float* output, int
   const auto* values = static_cast<const Value*>(run.values);
   const int count = run.count;
   _Pragma("GCC unroll 2") for (int column = 0; column < count; ++column, values += kStripRows) {
-    const float* inputs = staged + run.slots[column];
+    const float* inputs =
+        kInPanel ? reinterpret_cast<const float*>(reinterpret_cast<const char*>(staged) +
+                                                  run.panel_offsets[column])
+                 : staged + run.slots[column];
     hn::Vec<Tag> weights[kVectors];
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) weights[v] =
         load_weights(kTag, values + v * kWidth);
     SHFLBW_UNROLLED for (int i = 0; i < kStripRows; i += kLineValues)
         __builtin_prefetch(values + kPrefetchValues + i);
     SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
-      const auto input = hn::Set(kTag, inputs[token * kTokenStride]);
+      const auto input = hn::Set(kTag, inputs[kInPanel ? token : token * kTokenStride]);
       SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] =
           hn::MulAdd(input, weights[v], sums[token][v]);
     }
@@ -43,14 +47,15 @@ void multiply_token_tile(const Run& run, const float* staged, float* output, int
 }
 
 /// Splits the tokens evenly over as few tiles as hold them.
-template <class Value, class Tag, int kVectors, int... kIndex>
+template <class Value, class Tag, int kVectors, bool kInPanel = false, int... kIndex>
 void multiply_token_tiles(const Run& run, const float* staged, int tokens, float* sums,
                           int64_t stride, std::integer_sequence<int, kIndex...> /*sizes*/) {
-  static constexpr std::array kTiles = {multiply_token_tile<Value, Tag, kVectors, kIndex + 1>...};
+  static constexpr std::array kTiles = {
+      multiply_token_tile<Value, Tag, kVectors, kInPanel, kIndex + 1>...};
   for (int tiles = (tokens + kTileTokens - 1) / kTileTokens; tiles > 0; --tiles) {
     const int count = tiles == 1 ? tokens : tokens / tiles;
     kTiles[count - 1](run, staged, sums, stride);
-    staged += int64_t{count} * kTokenStride;
+    staged += kInPanel ? count : int64_t{count} * kTokenStride;
     sums += count * stride;
     tokens -= count;
   }
@@ -83,7 +88,9 @@ void multiply_tokens(const Run& run, const float* staged, int tokens, float* sum
 void unshuffle(const float* sums, const int32_t* positions, int64_t rows, float* output,
                Finish finish) {
   for (int64_t row = 0; row < rows; row += kLanes) {
-    const Vector gathered = hn::GatherIndex(kFloats, sums, hn::LoadU(kInts, positions + row));
+    const Vector gathered = positions == nullptr
+                                ? hn::LoadU(kFloats, sums + row)
+                                : hn::GatherIndex(kFloats, sums, hn::LoadU(kInts, positions + row));
     finish_and_store(gathered, rows - row, finish, output, row);
   }
   if (is_smooth(finish.activation)) finish_smooth(output, rows, finish.activation);
