@@ -9,7 +9,9 @@ namespace {
 constexpr int64_t kFloatBytes = sizeof(float);
 /// Weights above this size do not stay in L2 from one panel to the next.
 constexpr int64_t kResidentWeightBytes = 256 << 10;
-/// Panels that share a pass over such weights must stay in L2 themselves.
+/// Panels that share a pass over such weights must stay in L2 themselves. They take up one full
+/// block, or kBatchBytes where each pass would read the weights from DRAM.
+constexpr int64_t kCachedWeightBytes = 12 << 20;
 constexpr int64_t kBatchBytes = 200 << 10;
 constexpr int64_t kBatchTokens = 144;
 /// With the narrowest panels, of four lanes.
@@ -70,7 +72,7 @@ class PanelProduct {
         streams_weights_(weight_.columns() * weight_.bytes_per_column() >
                          teams_.members * kResidentWeightBytes) {
     if (weight_.storage() != DType::kF32)
-      widened_size_ = round_up(weight_.blocks()[0].slots() * weight_.strip_rows(), kMostLanes);
+      widened_size_ = 2 * round_up(weight_.blocks()[0].slots() * weight_.strip_rows(), kMostLanes);
     prepare_input(product.input);
     prepare_output(product.output_shape, product.epilogue);
   }
@@ -124,8 +126,10 @@ class PanelProduct {
 
   int64_t panels_per_batch() const {
     if (!streams_weights_) return 1;
-    const int64_t panel_bytes = weight_.blocks()[0].slots() * grid_.width * kFloatBytes;
-    return std::clamp<int64_t>(kBatchBytes / panel_bytes, 1, kBatchTokens / grid_.width);
+    const int64_t row_bytes = grid_.width * kFloatBytes;
+    const bool is_cached = weight_.columns() * weight_.bytes_per_column() <= kCachedWeightBytes;
+    const int64_t rows = is_cached ? kBlockColumns : kBatchBytes / row_bytes;
+    return std::clamp<int64_t>(rows / weight_.blocks()[0].slots(), 1, kBatchTokens / grid_.width);
   }
 
   int64_t output_offset(int64_t panel) const { return panel * rows_ * grid_.width; }
@@ -192,12 +196,20 @@ class PanelProduct {
         simd_.multiply_remnant(some, jobs[tiled], grid_.tokens_in(batch.panels.end - 1));
     };
     if (panels == 1 && widened_size_ == 0) return multiply_runs(runs);
-    for (Run run : runs) {
+    for (std::span<const Run> left = runs; !left.empty();) {
+      std::array<Run, 2> widened{};
+      std::span<const Run> pair = leading_pair(left);
+      left = left.subspan(pair.size());
       if (widened_size_ > 0) {
-        simd_.widen(run.values, int64_t{run.count} * run.strip_rows, batch.scratch);
-        run.values = batch.scratch;
+        for (size_t i = 0; i < pair.size(); ++i) {
+          float* floats = batch.scratch + i * widened_size_ / 2;
+          simd_.widen(pair[i].values, int64_t{pair[i].count} * pair[i].strip_rows, floats);
+          widened[i] = pair[i];
+          widened[i].values = floats;
+        }
+        pair = {widened.data(), pair.size()};
       }
-      multiply_runs({&run, 1});
+      multiply_runs(pair);
     }
   }
 
@@ -235,7 +247,7 @@ class PanelProduct {
   Lookahead weights_ahead(const Batch& batch, int64_t block) const {
     if (!streams_weights_) return Lookahead(this);
     const int64_t bytes = weight_.columns_in(block, batch.strips) * weight_.bytes_per_column();
-    const int64_t lead = std::min(bytes, bytes / batch.strips.size() + kWeightLeadBytes);
+    const int64_t lead = std::min(bytes, 2 * bytes / batch.strips.size() + kWeightLeadBytes);
     const void* first = weight_.runs(block, batch.strips)[0].values;
     return spread(static_cast<const char*>(first) + lead, bytes, batch, {block, block + 1});
   }
@@ -269,7 +281,7 @@ class PanelProduct {
   /// Floats of scratch for each panel of a batch; 0 where the tensor is used in place.
   int64_t staged_size_ = 0;
   int64_t result_size_ = 0;
-  /// Floats of scratch for one run of f16 weights.
+  /// Floats of scratch for a pair of runs of f16 weights.
   int64_t widened_size_ = 0;
 };
 

@@ -7,7 +7,7 @@ namespace shflbw::cpu::HWY_NAMESPACE {
 constexpr int kTileRows = kSumRegisters / kPanelVectors;
 constexpr int kRowLines = ceil_div(kPanelWidth, kLineFloats);
 /// The tiles of a strip take turns over this many columns, so that only the first reads L2.
-constexpr int kChunkColumns = kLanes == 16 ? 96 : 64;
+constexpr int kChunkColumns = 96;
 
 using TileSums = Vector[kTileRows][kPanelVectors];
 
@@ -120,15 +120,15 @@ HWY_INLINE void prefetch_rows(const float* panel, const int32_t* offsets) {
   }
 }
 
-/// Where the sums of a strip's rows wait between chunks.
+/// Where the sums of a tile's rows wait between chunks.
 constexpr auto kParkedOffsets = [] {
-  std::array<int32_t, 2 * kLanes> offsets{};
-  for (int row = 0; row < 2 * kLanes; ++row) offsets[row] = row * kPanelWidth;
+  std::array<int32_t, kTileRows> offsets{};
+  for (int row = 0; row < kTileRows; ++row) offsets[row] = row * kPanelWidth;
   return offsets;
 }();
 
 template <int kVectors>
-HWY_INLINE void start_sums(TileSums& sums, const Run& run, int row, const PanelJob& job) {
+HWY_INLINE void start_sums(TileSums& sums, const Run& run, int64_t row, const PanelJob& job) {
   const int32_t* offsets = run.row_offsets + row;
   prefetch_tile(job.next_output, run.first_row + row);
   prefetch_tile(job.next_residual, run.first_row + row);
@@ -161,38 +161,50 @@ HWY_INLINE void add_columns(TileSums& sums, const float* input, const uint32_t* 
       add_outer_product<kVectors>(sums, weights, panel, *offsets);
 }
 
-/// With kFullStrips, which are two vectors high, the weights' stride is a constant.
+/// Some columns of one run. Between chunks the sums wait in `parked`. With kFullStrips, which are
+/// two vectors high, the weights' stride is a constant.
+template <int kVectors, bool kFullStrips>
+HWY_INLINE void multiply_chunk(const Run& run, int first, int count, const PanelJob& job,
+                               float* parked, Lookaheads& ahead) {
+  const int64_t stride = kFullStrips ? 2 * kLanes : run.strip_rows;
+  const float* weights = static_cast<const float*>(run.values) + first * stride;
+  const bool is_last = first + count == run.count;
+  for (int64_t row = 0; row < run.rows; row += kTileRows) {
+    ahead.weights.start_tile();
+    ahead.input.start_tile();
+    TileSums sums;
+    if (first > 0) {
+      load_sums<kVectors>(sums, parked + row * kPanelWidth, kParkedOffsets.data());
+    } else {
+      start_sums<kVectors>(sums, run, row, job);
+    }
+    add_columns<kVectors>(sums, job.input, run.panel_offsets + first, weights + row, stride, count,
+                          ahead);
+    if (is_last) {
+      write_back<kVectors>(sums, run.row_offsets + row, job.output, job.finish);
+    } else {
+      write_back<kVectors>(sums, kParkedOffsets.data(), parked + row * kPanelWidth, {});
+    }
+  }
+}
+
 template <int kVectors, bool kFullStrips = false>
 HWY_NOINLINE void multiply_runs(std::span<const Run> runs, const PanelJob& job,
                                 Lookaheads& shared_ahead) {
-  HWY_ALIGN float parked[2 * kLanes * kPanelWidth];
+  HWY_ALIGN float parked[2][2 * kLanes * kPanelWidth];
   Lookaheads ahead = shared_ahead;  // A copy can live in registers.
-  for (const Run& run : runs) {
-    const int64_t stride = kFullStrips ? 2 * kLanes : run.strip_rows;
-    for (int first = 0;; first += kChunkColumns) {
+  while (!runs.empty()) {
+    const std::span<const Run> pair = leading_pair(runs);
+    runs = runs.subspan(pair.size());
+    int first = 0;
+    do {
       // A short last chunk joins the one before it.
-      const bool is_last = run.count - first < kChunkColumns * 3 / 2;
-      const int count = is_last ? run.count - first : kChunkColumns;
-      const float* weights = static_cast<const float*>(run.values) + first * stride;
-      for (int row = 0; row < run.rows; row += kTileRows) {
-        ahead.weights.start_tile();
-        ahead.input.start_tile();
-        TileSums sums;
-        if (first > 0) {
-          load_sums<kVectors>(sums, parked + row * kPanelWidth, kParkedOffsets.data());
-        } else {
-          start_sums<kVectors>(sums, run, row, job);
-        }
-        add_columns<kVectors>(sums, job.input, run.panel_offsets + first, weights + row, stride,
-                              count, ahead);
-        if (is_last) {
-          write_back<kVectors>(sums, run.row_offsets + row, job.output, job.finish);
-        } else {
-          write_back<kVectors>(sums, kParkedOffsets.data(), parked + row * kPanelWidth, {});
-        }
-      }
-      if (is_last) break;
-    }
+      const int left = pair[0].count - first;
+      const int count = left < kChunkColumns * 3 / 2 ? left : kChunkColumns;
+      for (size_t i = 0; i < pair.size(); ++i)
+        multiply_chunk<kVectors, kFullStrips>(pair[i], first, count, job, parked[i], ahead);
+      first += count;
+    } while (first < pair[0].count);
   }
   shared_ahead = ahead;
 }

@@ -44,6 +44,14 @@ struct Run {
   const float* bias;
 };
 
+/// The first run, and the second too if it keeps the same columns, as strips of one group do. The
+/// two then take turns over those columns while they are in L1.
+inline std::span<const Run> leading_pair(std::span<const Run> runs) {
+  const bool is_pair =
+      runs.size() > 1 && runs[1].slots == runs[0].slots && runs[1].count == runs[0].count;
+  return runs.first(is_pair ? 2 : 1);
+}
+
 /// The end of the epilogue. The residual, if any, is laid out like the output.
 struct Finish {
   const float* residual = nullptr;
@@ -116,8 +124,8 @@ struct Simd {
   void (*multiply_remnant)(std::span<const Run> runs, const PanelJob& job, int tokens);
   /// f16 to f32, rounding `count` up to whole vectors.
   void (*widen)(const void* halves, int64_t count, float* floats);
-  /// `staged` is [tokens][kTokenStride]. Writes strip_rows sums for each token.
-  void (*multiply_tokens)(const Run& run, const float* staged, int tokens, float* sums,
+  /// `staged` is [tokens][kTokenStride]. Writes strip_rows sums for each run and token.
+  void (*multiply_tokens)(std::span<const Run> runs, const float* staged, int tokens, float* sums,
                           int64_t sums_stride);
   /// output[row] = finish(sums[positions[row]]) for one token. Null positions leave rows in place.
   void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,

@@ -44,7 +44,7 @@ StripMatrix::StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const
 }
 
 void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
-  positions_.resize(round_up(weight.rows, kMostLanes));
+  positions_.resize(weight.rows);
   const float* biases = bias.data();
   for (int64_t at = 0; at < weight.rows; at += real_rows_.back()) {
     const int64_t group_end = std::min(weight.rows, round_up(at + 1, weight.vector));
@@ -52,7 +52,7 @@ void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
     for (int lane = 0; lane < strip_rows_; ++lane) {
       const int32_t row = weight.row_order[at + std::min(lane, real - 1)];
       if (lane < real) positions_[row] = static_cast<int32_t>(row_offsets_.size());
-      row_offsets_.push_back(row * panel_width_);
+      row_offsets_.push_back(static_cast<int32_t>(int64_t{row} * panel_width_));
       bias_.push_back(biases != nullptr ? biases[row] : 0);
     }
   }
@@ -121,26 +121,30 @@ void StripMatrix::order_values(const SparseMatrix& weight, DType storage) {
       const int64_t first_lane = strip % strips_per_group_ * strip_rows_;
       const int64_t lanes = std::min<int64_t>(strip_rows_, weight.vector - first_lane);
       for (int64_t& at = next[strip]; at < end && entries[at].block == block; ++at) {
+        std::copy_n(&weight.values[entries[at].vector * weight.vector + first_lane], lanes, target);
+        target += strip_rows_;
+        if (first_lane > 0) continue;
         slots_.push_back(static_cast<uint16_t>(entries[at].slot));
         panel_offsets_.push_back(
             static_cast<uint32_t>(sizeof(float) * panel_width_ * entries[at].slot));
-        std::copy_n(&weight.values[entries[at].vector * weight.vector + first_lane], lanes, target);
-        target += strip_rows_;
       }
-      starts_.push_back(std::ssize(slots_));
+      starts_.push_back((target - values.data()) / strip_rows_);
     }
   }
   values_ = values.cast(storage);
 }
 
 void StripMatrix::list_runs() {
+  int64_t slots_end = 0;
   for (int64_t index = 0; index + 1 < std::ssize(starts_); ++index) {
     const int64_t start = starts_[index];
     const int64_t strip = index % strip_count_;
-    runs_.push_back({static_cast<int>(starts_[index + 1] - start), strip_rows_, real_rows_[strip],
+    const int64_t count = starts_[index + 1] - start;
+    if (strip % strips_per_group_ == 0) slots_end += count;
+    runs_.push_back({static_cast<int>(count), strip_rows_, real_rows_[strip],
                      strip == 0 ? 0 : runs_.back().first_row + runs_.back().rows,
-                     &row_offsets_[strip * strip_rows_], slots_.data() + start,
-                     panel_offsets_.data() + start,
+                     &row_offsets_[strip * strip_rows_], slots_.data() + slots_end - count,
+                     panel_offsets_.data() + slots_end - count,
                      static_cast<const char*>(values_.raw()) + start * bytes_per_column(),
                      values_.dtype(), index == strip ? &bias_[strip * strip_rows_] : nullptr});
   }

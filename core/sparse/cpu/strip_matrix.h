@@ -46,7 +46,7 @@ class StripMatrix {
   std::span<const Run> runs(int64_t block, Span strips) const {
     return std::span(runs_).subspan(block * strip_count_ + strips.begin, strips.size());
   }
-  /// Each original row's place among the rows of all strips. Padded to whole SIMD vectors.
+  /// Each original row's place among the rows of all strips.
   const int32_t* positions() const { return positions_.data(); }
   /// Whether every row is in its own place.
   bool is_in_order() const { return is_in_order_; }
@@ -85,8 +85,9 @@ class StripMatrix {
   std::vector<int32_t> row_offsets_;
   std::vector<int32_t> positions_;
   std::vector<float> bias_;
-  /// [blocks * strips + 1]: where each run starts in the three arrays below.
+  /// [blocks * strips + 1]: where each run starts in values_, in columns.
   std::vector<int64_t> starts_;
+  /// The strips of a group share these two.
   std::vector<uint16_t> slots_;
   std::vector<uint32_t> panel_offsets_;
   Tensor values_;

@@ -28,11 +28,8 @@ Tensor multiply_few_tokens(const Product& product) {
         std::copy_n(source + token * weight.shape().columns + columns.first_slot, columns.slots(),
                     staged + token * kTokenStride);
       }
-      float* strip_sums = sums + strips.begin * weight.strip_rows();
-      for (const Run& run : weight.runs(block, strips)) {
-        simd.multiply_tokens(run, staged, tokens, strip_sums, stride);
-        strip_sums += run.strip_rows;
-      }
+      simd.multiply_tokens(weight.runs(block, strips), staged, tokens,
+                           sums + strips.begin * weight.strip_rows(), stride);
     }
   });
 

@@ -4,14 +4,17 @@
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 constexpr int kTileTokens = kSumRegisters / 2;
+/// With so few tokens a strip has too few sums to hide the latency of their additions, so a tile
+/// takes a pair of strips. Not of f16, where the two short streams measured slower from DRAM.
+constexpr int kPairTokens = 2;
 
-/// `staged` is [tokens][kTokenStride], or with kInPanel a panel.
+/// `staged` is [tokens][kTokenStride], or with kInPanel a panel. Four vectors are a pair of runs,
+/// the second of which follows `run` in its values, bias and output.
 template <class Value, class Tag, int kVectors, bool kInPanel, int kTokens>
 void multiply_token_tile(const Run& run, const float* staged, float* output, int64_t stride) {
   constexpr Tag kTag;
   constexpr int kWidth = hn::MaxLanes(kTag);
-  constexpr int kStripRows = kVectors * kWidth;
-  constexpr int kLineValues = 64 / sizeof(Value);
+  constexpr int kStripRows = std::min(kVectors, 2) * kWidth;
   constexpr int kPrefetchValues = 2048 / sizeof(Value);
 
   hn::Vec<Tag> sums[kTokens][kVectors];
@@ -22,17 +25,19 @@ void multiply_token_tile(const Run& run, const float* staged, float* output, int
   }
 
   const auto* values = static_cast<const Value*>(run.values);
-  const int count = run.count;
-  _Pragma("GCC unroll 2") for (int column = 0; column < count; ++column, values += kStripRows) {
-    const float* inputs =
-        kInPanel ? reinterpret_cast<const float*>(reinterpret_cast<const char*>(staged) +
-                                                  run.panel_offsets[column])
-                 : staged + run.slots[column];
+  const int64_t count = run.count;
+  _Pragma("GCC unroll 4") for (int64_t column = 0; column < count; ++column, values += kStripRows) {
+    const float* inputs = staged + run.slots[column];
+    if (kInPanel) {
+      inputs = reinterpret_cast<const float*>(reinterpret_cast<const char*>(staged) +
+                                              run.panel_offsets[column]);
+    }
     hn::Vec<Tag> weights[kVectors];
-    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) weights[v] =
-        load_weights(kTag, values + v * kWidth);
-    SHFLBW_UNROLLED for (int i = 0; i < kStripRows; i += kLineValues)
-        __builtin_prefetch(values + kPrefetchValues + i);
+    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) {
+      const Value* source = values + v / 2 * count * kStripRows + v % 2 * kWidth;
+      weights[v] = load_weights(kTag, source);
+      if (v % 2 * kWidth * sizeof(Value) % 64 == 0) __builtin_prefetch(source + kPrefetchValues);
+    }
     SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
       const auto input = hn::Set(kTag, inputs[kInPanel ? token : token * kTokenStride]);
       SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] =
@@ -52,7 +57,8 @@ void multiply_token_tiles(const Run& run, const float* staged, int tokens, float
                           int64_t stride, std::integer_sequence<int, kIndex...> /*sizes*/) {
   static constexpr std::array kTiles = {
       multiply_token_tile<Value, Tag, kVectors, kInPanel, kIndex + 1>...};
-  for (int tiles = (tokens + kTileTokens - 1) / kTileTokens; tiles > 0; --tiles) {
+  constexpr int kMostTokens = sizeof...(kIndex);
+  for (int tiles = (tokens + kMostTokens - 1) / kMostTokens; tiles > 0; --tiles) {
     const int count = tiles == 1 ? tokens : tokens / tiles;
     kTiles[count - 1](run, staged, sums, stride);
     staged += kInPanel ? count : int64_t{count} * kTokenStride;
@@ -62,36 +68,62 @@ void multiply_token_tiles(const Run& run, const float* staged, int tokens, float
 }
 
 template <class Value>
-void multiply_tokens_of(const Run& run, const float* staged, int tokens, float* sums,
+void multiply_tokens_of(std::span<const Run> runs, const float* staged, int tokens, float* sums,
                         int64_t stride) {
   constexpr auto kSizes = std::make_integer_sequence<int, kTileTokens>();
-  if (run.strip_rows == 2 * kLanes) {
-    multiply_token_tiles<Value, Floats, 2>(run, staged, tokens, sums, stride, kSizes);
-  } else if constexpr (kLanes >= 8) {
-    if (run.strip_rows == kLanes) {
-      multiply_token_tiles<Value, Floats, 1>(run, staged, tokens, sums, stride, kSizes);
-    } else {
-      multiply_token_tiles<Value, hn::CappedTag<float, 8>, 1>(run, staged, tokens, sums, stride,
-                                                              kSizes);
+  while (!runs.empty()) {
+    const Run& run = runs[0];
+    const bool is_full = run.strip_rows == 2 * kLanes;
+    if constexpr (std::is_same_v<Value, float>) {
+      if (is_full && tokens <= kPairTokens && leading_pair(runs).size() == 2) {
+        multiply_token_tiles<Value, Floats, 4>(run, staged, tokens, sums, stride,
+                                               std::make_integer_sequence<int, kPairTokens>());
+        sums += int64_t{2} * run.strip_rows;
+        runs = runs.subspan(2);
+        continue;
+      }
     }
+    if (is_full) {
+      multiply_token_tiles<Value, Floats, 2>(run, staged, tokens, sums, stride, kSizes);
+    } else if constexpr (kLanes >= 8) {
+      if (run.strip_rows == kLanes) {
+        multiply_token_tiles<Value, Floats, 1>(run, staged, tokens, sums, stride, kSizes);
+      } else {
+        multiply_token_tiles<Value, hn::CappedTag<float, 8>, 1>(run, staged, tokens, sums, stride,
+                                                                kSizes);
+      }
+    }
+    sums += run.strip_rows;
+    runs = runs.subspan(1);
   }
 }
 
-void multiply_tokens(const Run& run, const float* staged, int tokens, float* sums, int64_t stride) {
-  if (run.storage == DType::kF32) {
-    multiply_tokens_of<float>(run, staged, tokens, sums, stride);
+void multiply_tokens(std::span<const Run> runs, const float* staged, int tokens, float* sums,
+                     int64_t stride) {
+  if (!runs.empty() && runs[0].storage == DType::kF32) {
+    multiply_tokens_of<float>(runs, staged, tokens, sums, stride);
   } else {
-    multiply_tokens_of<hwy::float16_t>(run, staged, tokens, sums, stride);
+    multiply_tokens_of<hwy::float16_t>(runs, staged, tokens, sums, stride);
   }
 }
 
 void unshuffle(const float* sums, const int32_t* positions, int64_t rows, float* output,
                Finish finish) {
-  for (int64_t row = 0; row < rows; row += kLanes) {
-    const Vector gathered = positions == nullptr
-                                ? hn::LoadU(kFloats, sums + row)
-                                : hn::GatherIndex(kFloats, sums, hn::LoadU(kInts, positions + row));
-    finish_and_store(gathered, rows - row, finish, output, row);
+  if (positions == nullptr) {
+    std::copy_n(sums, rows, output);
+  } else {
+    // Scalar moves measured faster than a gather instruction.
+    _Pragma("GCC unroll 8") for (int64_t row = 0; row < rows; ++row) output[row] =
+        sums[positions[row]];
+  }
+  if (finish.residual == nullptr && finish.activation == Activation::kNone) return;
+  int64_t row = 0;
+  for (; row + kLanes <= rows; row += kLanes)
+    hn::StoreU(finish_vector(hn::LoadU(kFloats, output + row), finish, row), kFloats, output + row);
+  if (row < rows) {
+    HWY_ALIGN float last[kLanes] = {};
+    std::copy_n(output + row, rows - row, last);
+    finish_and_store(hn::Load(kFloats, last), rows - row, finish, output, row);
   }
   if (is_smooth(finish.activation)) finish_smooth(output, rows, finish.activation);
 }

@@ -192,7 +192,7 @@ TEST_P(SparseKernel, ConvolutionsEqualMaskedDense) {
 }
 
 TEST_P(SparseKernel, WideInputsSpanSeveralBlocks) {
-  for (const int64_t tokens : {1, 7, 32, 70}) {
+  for (const int64_t tokens : {1, 2, 7, 25, 32, 49, 70}) {
     const Layer layer = random_layer(random_, 40, {tokens, 2100});
     EXPECT_TRUE(computes(*layer.sparse(), layer));
   }
@@ -277,6 +277,21 @@ TEST(DenseKernel, FollowsTheDefinition) {
   for (int trial = 0; trial < 60; ++trial) {
     const Layer layer = trial % 2 == 0 ? random_linear(random) : random_convolution(random);
     ASSERT_TRUE(computes(*layer.dense(), layer));
+  }
+}
+
+TEST(DenseKernel, ConvolutionsHandTheirLayoutToDenseAndSparseOnes) {
+  Random random(8);
+  for (const ConvGeometry window : {ConvGeometry{}, {3, 3, 1, 1}}) {
+    Layer layer = random_layer(random, 16, {2, 5, 7, 16}, window);
+    layer.input = layer.input.plain();
+    layer.epilogue.keep_layout = true;
+    layer.input = layer.epilogue.residual = layer.dense()->apply(layer.input, layer.epilogue);
+    for (const bool keeps : {true, false}) {
+      layer.epilogue.keep_layout = keeps;
+      EXPECT_TRUE(computes(*layer.dense(), layer));
+      EXPECT_TRUE(computes(*layer.sparse(), layer));
+    }
   }
 }
 
