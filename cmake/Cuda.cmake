@@ -88,7 +88,9 @@ shflbw_list_cuda_sources(cuda_sources cu)
 add_library(shflbw_cuda_objects OBJECT ${cuda_sources})
 shflbw_configure(shflbw_cuda_objects)
 target_include_directories(shflbw_cuda_objects PRIVATE ${SHFLBW_INCLUDE_DIR})
-target_compile_definitions(shflbw_cuda_objects PRIVATE SHFLBW_WITH_CUDA)
+# fmt 9 turns constexpr off for nvcc, and then fails in C++20.
+target_compile_definitions(shflbw_cuda_objects PRIVATE SHFLBW_WITH_CUDA
+                           $<$<COMPILE_LANGUAGE:CUDA>:FMT_USE_CONSTEXPR=1>)
 target_link_libraries(shflbw_cuda_objects PRIVATE vendor::cuda_headers)
 # The host flags are those of shflbw_configure: the ops' CPU loops pass through nvcc too. CMake 3.25
 # does not know that nvcc takes C++20.

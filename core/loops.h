@@ -2,18 +2,26 @@
 
 // An op writes its formula once, as a functor struct; these give it the device's loop. Iterations
 // must be independent. Functors are named structs because nvcc wraps a host-and-device lambda in
-// an indirect call, which would stop the CPU loop from vectorising.
+// an indirect call, which would stop the CPU loop from vectorising. Only sources in core/ops may
+// use these loops on a GPU, since only they are compiled by nvcc.
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/loops.h>
 #include <shflbw/core/math.h>
 #include <shflbw/core/tensor.h>
 
+#ifdef SHFLBW_WITH_CUDA
+#include <shflbw/core/cuda/loops.cuh>
+#endif
+
 namespace shflbw {
 
 /// functor(i) for i in [0, count).
 template <class Functor>
 void for_each_index(Device device, int64_t count, const Functor& functor) {
+#ifdef SHFLBW_WITH_CUDA
+  if (device == Device::kCuda) return cuda::for_each_index(count, functor);
+#endif
   require(device == Device::kCpu, "this build has no CUDA back end");
   cpu::for_each_index(count, functor);
 }
@@ -21,6 +29,9 @@ void for_each_index(Device device, int64_t count, const Functor& functor) {
 /// functor(row, column) over a matrix, with neighbouring columns in neighbouring lanes.
 template <class Functor>
 void for_each_cell(Device device, int64_t rows, int64_t columns, const Functor& functor) {
+#ifdef SHFLBW_WITH_CUDA
+  if (device == Device::kCuda) return cuda::for_each_cell(rows, columns, functor);
+#endif
   require(device == Device::kCpu, "this build has no CUDA back end");
   cpu::for_each_cell(rows, columns, functor);
 }
@@ -32,6 +43,9 @@ void for_each_cell(Device device, int64_t rows, int64_t columns, const Functor& 
 ///   lanes.once(body)      body() in one lane
 template <class Functor>
 void for_each_row(Device device, int64_t rows, int64_t cost, const Functor& functor) {
+#ifdef SHFLBW_WITH_CUDA
+  if (device == Device::kCuda) return cuda::for_each_row(rows, cost, functor);
+#endif
   require(device == Device::kCpu, "this build has no CUDA back end");
   cpu::for_each_row(rows, cost, functor);
 }

@@ -9,16 +9,17 @@
 
 namespace shflbw::cpu {
 
-/// The SIMD lanes of one thread.
+/// The SIMD lanes of one thread. Marked for the device only because nvcc lets a host-and-device
+/// functor call nothing else.
 struct Lanes {
   template <class Body>
-  void each(int64_t count, Body body) const {
+  SHFLBW_HOST_DEVICE void each(int64_t count, Body body) const {
 #pragma omp simd
     for (int64_t i = 0; i < count; ++i) body(i);
   }
 
   template <class Term>
-  float sum(int64_t count, Term term) const {
+  SHFLBW_HOST_DEVICE float sum(int64_t count, Term term) const {
     float total = 0;
 #pragma omp simd reduction(+ : total)
     for (int64_t i = 0; i < count; ++i) total += term(i);
@@ -26,7 +27,7 @@ struct Lanes {
   }
 
   template <class Term>
-  float max(int64_t count, Term term) const {
+  SHFLBW_HOST_DEVICE float max(int64_t count, Term term) const {
     float largest = -math::kInfinity;
 #pragma omp simd reduction(max : largest)
     for (int64_t i = 0; i < count; ++i) {
@@ -37,7 +38,7 @@ struct Lanes {
   }
 
   template <class Body>
-  void once(Body body) const {
+  SHFLBW_HOST_DEVICE void once(Body body) const {
     body();
   }
 };

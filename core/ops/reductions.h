@@ -91,6 +91,43 @@ Tensor sum_bands(Device device, int64_t rows, int64_t columns, int64_t bands, co
   return sums;
 }
 
+#ifdef SHFLBW_WITH_CUDA
+// A GPU needs far more tasks than that. A thread adds up a short band of one column in registers.
+template <class Term>
+struct SumShortBand {
+  static constexpr int64_t kBand = 32;
+  Term term;
+  int64_t rows;
+  int64_t columns;
+  float* sums;  // [bands, kSumsOf<Term>, columns]
+
+  SHFLBW_HOST_DEVICE void operator()(int64_t band, int64_t column) const {
+    SumPair total{0, 0};
+    for (int64_t row = band * kBand; row < rows && row < (band + 1) * kBand; ++row) {
+      add(total, term(row, column));
+    }
+    float* out = sums + band * kSumsOf<Term> * columns + column;
+    out[0] = total.first;
+    if constexpr (kSumsOf<Term> == 2) out[columns] = total.second;
+  }
+
+  SHFLBW_HOST_DEVICE static void add(SumPair& total, float value) { total.first += value; }
+  SHFLBW_HOST_DEVICE static void add(SumPair& total, SumPair value) {
+    total = {total.first + value.first, total.second + value.second};
+  }
+};
+
+template <class Term>
+Tensor sum_columns_on_gpu(int64_t rows, int64_t columns, const Term& term) {
+  const int64_t bands = std::max<int64_t>(ceil_div(rows, SumShortBand<Term>::kBand), 1);
+  const int64_t width = kSumsOf<Term> * columns;
+  const Tensor sums = Tensor::empty({bands, width}, Device::kCuda);
+  cuda::for_each_cell(bands, columns, SumShortBand<Term>{term, rows, columns, sums.data()});
+  if (bands == 1) return sums.reshape({width});
+  return sum_columns_on_gpu(bands, width, ReadValue{sums.data(), width});
+}
+#endif
+
 }  // namespace detail
 
 /// The scalar sum of term(i) for i in [0, count).
@@ -111,7 +148,10 @@ Tensor sum_all(Device device, int64_t count, const Term& term) {
 /// [2 * columns]: all first sums, then all second ones.
 template <class Term>
 Tensor sum_columns(Device device, int64_t rows, int64_t columns, const Term& term) {
-  const int64_t bands = std::clamp<int64_t>(rows / 128, 1, device == Device::kCpu ? 64 : 1024);
+#ifdef SHFLBW_WITH_CUDA
+  if (device == Device::kCuda) return detail::sum_columns_on_gpu(rows, columns, term);
+#endif
+  const int64_t bands = std::clamp<int64_t>(rows / 128, 1, 64);
   Tensor sums = detail::sum_bands(device, rows, columns, bands, term);
   const int64_t width = sums.dim(1);
   if (bands > 1) sums = detail::sum_bands(device, bands, width, 1, ReadValue{sums.data(), width});
