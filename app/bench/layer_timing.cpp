@@ -3,8 +3,9 @@
 
 #include <shflbw/app/bench/layer_timing.h>
 #include <shflbw/app/stopwatch.h>
-#include <shflbw/core/backend.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/device_probe.h>
+#include <shflbw/core/gpu_precision.h>
 
 namespace shflbw {
 namespace {
@@ -20,11 +21,18 @@ SparseMatrix sparse_identity(int64_t size, int64_t vector) {
   return SparseMatrix::pack(identity, mask);
 }
 
+/// An M x 1 weight that keeps nothing.
+SparseMatrix sparse_zeros(int64_t rows, int64_t vector) {
+  Mask mask{Pattern::kVector, rows, 1, vector, natural_row_order(rows, vector)};
+  mask.keep.resize(mask.groups());
+  return SparseMatrix::pack(Tensor::zeros({rows, 1}), mask);
+}
+
 double seconds_per_call(const BenchProduct& product, int64_t calls, Device device) {
-  const Stopwatch watch;
-  for (int64_t call = 0; call < calls; ++call) product();
-  backend(device).synchronize();
-  return watch.seconds() / static_cast<double>(calls);
+  const double seconds = seconds_on(device, [&] {
+    for (int64_t call = 0; call < calls; ++call) product();
+  });
+  return seconds / static_cast<double>(calls);
 }
 
 }  // namespace
@@ -61,13 +69,24 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
   weight = SparseMatrix::pack(values.cast(settings.storage).cast(DType::kF32), mask);
   bias = random.uniform_tensor({layer.rows}, -1, 1);
   input = random.uniform_tensor(layer.input, -1, 1).to(settings.device);
+  // On a GPU a linear layer is the bare 16-bit product: cuBLAS would need another pass for a bias.
+  const bool is_bare =
+      settings.device == Device::kCuda && !layer.convolution && settings.keeps_layout;
+  if (is_bare) bias = {};
   const Epilogue epilogue{.activation = layer.convolution ? Activation::kRelu : Activation::kNone,
-                          .keep_layout = layer.convolution && settings.keeps_layout};
+                          .keep_layout = is_bare || (layer.convolution && settings.keeps_layout)};
 
   Backend& device = backend(settings.device);
   Tensor dense_input = input;
   Tensor sparse_input = input;
-  if (epilogue.keep_layout) {
+  if (is_bare) {
+    // As the residual of a product of zeros, the input comes out in each kernel's layout.
+    const SparseMatrix zeros = sparse_zeros(input.dim(-1), settings.vector);
+    const Tensor nothing = Tensor::zeros({input.rows(), 1}, settings.device);
+    const Epilogue hands_on{.residual = input, .keep_layout = true};
+    dense_input = device.pack_dense(zeros.to_dense(), {})->apply(nothing, hands_on);
+    sparse_input = device.pack_sparse(zeros, {})->apply(nothing, hands_on);
+  } else if (epilogue.keep_layout) {
     // The same images as the layer before would hand them on.
     const SparseMatrix identity = sparse_identity(input.dim(-1), settings.vector);
     const PackSpec pointwise{.convolution = ConvGeometry{}};
@@ -79,16 +98,19 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
       device.pack_dense(weight.to_dense(), {bias, layer.convolution});
   const std::shared_ptr<PackedKernel> on_sparse =
       device.pack_sparse(weight, {bias, layer.convolution, settings.storage});
-  sparse_kernel = on_sparse->description();
   dense = [=] { return on_dense->apply(dense_input, epilogue); };
   sparse = [=] { return on_sparse->apply(sparse_input, epilogue); };
+  // A GPU kernel picks its tile on the first call.
+  sparse();
+  sparse_kernel = on_sparse->description();
 }
 
 void require_same_result(const std::string& name, const Tensor& actual, const Tensor& expected) {
   const std::vector<float> values = actual.to_vector();
   const std::vector<float> reference = expected.to_vector();
-  // A GPU may round its inputs to 10 bits.
-  const float tolerance = actual.device() == Device::kCpu ? 1e-4F : 1e-2F;
+  // A GPU rounds its outputs to 10 bits, or to 7.
+  const float on_gpu = gpu_precision().evaluation == DType::kF16 ? 1e-2F : 8e-2F;
+  const float tolerance = actual.device() == Device::kCpu ? 1e-4F : on_gpu;
   require(values.size() == reference.size(), "on {} the outputs differ in size", name);
   const auto [got, wanted] = std::ranges::mismatch(
       values, reference, [&](float a, float b) { return std::abs(a - b) <= tolerance; });

@@ -12,6 +12,7 @@
 #include <shflbw/app/cli/command.h>
 #include <shflbw/app/config/numbers.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/gpu_precision.h>
 #include <shflbw/core/near_names.h>
 
 namespace shflbw {
@@ -106,6 +107,8 @@ void bind_option(CLI::App& parser, const Option& option, T* target) {
 struct CommonOptions {
   int64_t threads = 0;
   std::string device = "auto";
+  std::string gpu_training = "tf32";
+  std::string gpu_evaluation = "f16";
   std::string kernels = "sparse";
 
   void declare(Options& options, Console& console) {
@@ -117,12 +120,25 @@ struct CommonOptions {
       options.add("--threads", threads, "CPU threads; by default, all that the process may use")
           .range(1, kMostThreads);
       options.add("--device", device, "Where to compute").choices({"auto", "cpu", "cuda"});
+      options.add("--gpu-training", gpu_training, "The precision of a GPU's products in training")
+          .choices({"f32", "tf32", "bf16"});
+      options.add("--gpu-evaluation", gpu_evaluation, "The type in which a GPU evaluates a model")
+          .choices({"f16", "bf16"});
     }
     options.add("--json", console.json, "Prints the result as one JSON object");
   }
 
+  GpuPrecision precision() const {
+    GpuPrecision chosen;
+    if (gpu_training == "f32") chosen.training = GpuPrecision::Training::kF32;
+    if (gpu_training == "bf16") chosen.training = GpuPrecision::Training::kBF16;
+    if (gpu_evaluation == "bf16") chosen.evaluation = DType::kBF16;
+    return chosen;
+  }
+
   void apply(const Options& options, Console& console) const {
     set_thread_count(static_cast<int>(threads));
+    gpu_precision() = precision();
     if (options.computes) console.device = choose_device(device);
     if (kernels == "dense") console.kernels = Kernels::kDense;
     if (kernels == "auto") console.kernels = Kernels::kAuto;

@@ -9,6 +9,7 @@
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/cli/table.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/device_probe.h>
 
 namespace shflbw {
 namespace {
@@ -64,7 +65,7 @@ class BenchReport {
         .set("threads", threads);
     console.print(json_,
                   fmt::format("{}\nTimed on {}.\nMedians of interleaved runs; {}, {} thread{}.\n",
-                              table_.str(), workload, to_string(console.device), threads,
+                              table_.str(), workload, describe_device(console.device), threads,
                               threads == 1 ? "" : "s"));
   }
 
@@ -99,7 +100,7 @@ class BenchCommand final : public Command {
              "A model or the resnet50 suite: images or sentences at a time")
         .range(1, 4096);
     options.add("--plain-layout", plain_layout_,
-                "The resnet50 suite: both sides read and write NHWC");
+                "The resnet50 suite, or any shape on a GPU: both sides read and write plain f32");
     options.add("--seconds", seconds_, "How long to time each shape, or the model").range(0, 3600);
     loader_.declare(options);
     options.add_compute();
@@ -157,9 +158,11 @@ class BenchCommand final : public Command {
     report.set("vector", settings.vector);
     if (suite_ == "resnet50") report.set("batch_size", suite_batch_size());
     if (suite_ == "transformer" || suite_ == "gnmt") report.set("max_tokens", most_tokens_);
+    const char* gpu_layout = plain_layout_ ? "; f32 in and out" : "; 16 bits in and out";
     report.print(console,
-                 fmt::format("{}; random {} masks, V = {}", description,
-                             settings.shuffles_rows ? "shfl-bw" : "vector", settings.vector));
+                 fmt::format("{}; random {} masks, V = {}{}", description,
+                             settings.shuffles_rows ? "shfl-bw" : "vector", settings.vector,
+                             console.device == Device::kCuda ? gpu_layout : ""));
   }
 
   BenchSettings shape_settings(Device device) const {

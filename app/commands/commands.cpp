@@ -20,6 +20,7 @@ std::unique_ptr<Command> make_export_command();
 std::unique_ptr<Command> make_inspect_command();
 // Speed
 std::unique_ptr<Command> make_bench_command();
+std::unique_ptr<Command> make_selftest_command();
 
 std::vector<CommandEntry> all_commands() {
   return {
@@ -40,6 +41,8 @@ std::vector<CommandEntry> all_commands() {
       {"inspect", "Lists each layer's shape, pattern, sparsity and bytes", make_inspect_command},
       // Speed
       {"bench", "Times the sparse kernels against the dense ones", make_bench_command},
+      {"selftest", "Checks every op and kernel of a device against a reference",
+       make_selftest_command},
   };
 }
 
