@@ -11,6 +11,10 @@ build_packages=(
 )
 # shellcheck disable=SC2034 # The scripts that source this one use it.
 test_packages=(dataset-fashion-mnist libgmock-dev libgtest-dev librapidcheck-dev python3-numpy)
+# The GPU emulator's fibers.
+if command -v nvcc >/dev/null || [[ -x /usr/local/cuda/bin/nvcc ]]; then
+  test_packages+=(libboost-context-dev)
+fi
 
 say() {
   printf '%s\n' "$@" >&2

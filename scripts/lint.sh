@@ -30,7 +30,7 @@ check '\.py$' ruff format --quiet --diff
 check '\.py$' ruff check --quiet
 check '\.py$' mypy
 configure -DSHFLBW_TESTS=ON
-check '\.cpp$' scripts/tidy.py --build "$build" --jobs "${CMAKE_BUILD_PARALLEL_LEVEL:-$(job_count)}"
+check '\.(cpp|cu)$' scripts/tidy.py --build "$build" --jobs "${CMAKE_BUILD_PARALLEL_LEVEL:-$(job_count)}"
 
 if ((${#failed[@]} > 0)); then
   say "Failed: ${failed[*]}"

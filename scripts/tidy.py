@@ -40,17 +40,27 @@ def compile_flags(command: str) -> tuple[str, ...]:
     return (*(word for word in words[1 : words.index("-o")] if not word.startswith("-W")), "-w")
 
 
+def compile_commands(build: Path) -> dict[Path, str]:
+    """One command for each source. Clang cannot parse CUDA 13, so what the GPU emulator also builds
+    is linted as the C++ that it is there."""
+    commands: dict[Path, str] = {}
+    for entry in json.loads((build / "compile_commands.json").read_text()):
+        source, command = Path(entry["file"]).resolve(), entry["command"]
+        if " -x cu " not in command and (source not in commands or "/cuda_emulated.dir/" in command):
+            commands[source] = command
+    return commands
+
+
 def plan_batches(build: Path, sources: set[Path]) -> list[Batch]:
     grouped: dict[tuple[Path, tuple[str, ...]], list[Path]] = defaultdict(list)
-    for entry in json.loads((build / "compile_commands.json").read_text()):
-        source = Path(entry["file"]).resolve()
+    for source, command in compile_commands(build).items():
         if source not in sources:
             continue
         # Highway includes such a source again for each instruction set, and all fuzzers define the
         # same entry point.
         alone = b"hwy/foreach_target.h" in source.read_bytes() or source.stem.endswith("_fuzzer")
         name = (source if alone else source.parent).relative_to(ROOT)
-        grouped[name, compile_flags(entry["command"])].append(source)
+        grouped[name, compile_flags(command)].append(source)
     for source in sorted(sources.difference(*grouped.values())):
         print(f"{source.relative_to(ROOT)}: not linted, since this build does not compile it")
     batches = [Batch(name, flags, sorted(files)) for (name, flags), files in grouped.items()]

@@ -8,7 +8,8 @@ shflbw_configure(test_support)
 target_include_directories(test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_link_libraries(test_support PUBLIC shflbw::core GTest::gmock GTest::gtest vendor::rapidcheck)
 
-# One program a folder: tests/core/io becomes core_io_test. Tests run from the repository's root.
+# One program a folder: tests/core/io becomes core_io_test. Tests run from the repository's root,
+# and see no GPU: they expect the CPU's exact results from the device auto.
 function(shflbw_add_tests folder)
   file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
   string(REPLACE "/" "_" target ${folder}_test)
@@ -18,7 +19,7 @@ function(shflbw_add_tests folder)
   target_compile_options(${target} PRIVATE -O0)
   target_link_libraries(${target} PRIVATE ${ARGN} test_support GTest::gtest_main)
   gtest_discover_tests(${target} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR} DISCOVERY_MODE PRE_TEST
-                       DISCOVERY_TIMEOUT 60)
+                       DISCOVERY_TIMEOUT 60 PROPERTIES ENVIRONMENT CUDA_VISIBLE_DEVICES=-1)
 endfunction()
 
 shflbw_add_tests(core)
@@ -39,3 +40,4 @@ set_source_files_properties(app/program.cpp PROPERTIES
                             COMPILE_DEFINITIONS SHFLBW_PROGRAM="$<TARGET_FILE:shflbw>")
 add_test(NAME FetchData.ChecksLocalArchives COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/fetch_data_test.sh)
 add_subdirectory(fuzz)
+include(cuda/Tests.cmake)

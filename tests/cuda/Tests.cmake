@@ -1,0 +1,23 @@
+# The tests of the CUDA back end. Each links the ordinary libraries behind one more set of objects for
+# the sources that depend on the device: nvcc's, or the emulator's. See cmake/Cuda.cmake.
+
+if(NOT SHFLBW_CUDA_TESTS OR NOT SHFLBW_CUDA_FOUND)
+  set(reason "they need -DSHFLBW_CUDA_TESTS=ON, the CUDA Toolkit and cuDNN, but no GPU")
+  add_test(NAME Cuda.AllTests COMMAND ${CMAKE_COMMAND} -E echo "Skipped: ${reason}")
+  set_tests_properties(Cuda.AllTests PROPERTIES SKIP_REGULAR_EXPRESSION Skipped)
+  return()
+endif()
+
+# The program as SHFLBW_CUDA=ON builds it.
+add_executable(shflbw_cuda ${PROJECT_SOURCE_DIR}/app/main.cpp)
+shflbw_configure(shflbw_cuda)
+target_link_libraries(shflbw_cuda PRIVATE shflbw_cuda_objects shflbw::app ${SHFLBW_CUDA_LIBRARIES})
+foreach(case WithoutGpu OnGpu)
+  add_test(NAME CudaProgram.${case}
+           COMMAND ${CMAKE_CURRENT_LIST_DIR}/program_test.sh $<TARGET_FILE:shflbw_cuda> ${case})
+  set_tests_properties(CudaProgram.${case} PROPERTIES SKIP_RETURN_CODE 77)
+endforeach()
+
+add_subdirectory(cuda/emulator)
+shflbw_add_tests(cuda cuda_emulated shflbw::app nlohmann_json::nlohmann_json)
+target_sources(cuda_test PRIVATE app/program.cpp app/tiny_runs.cpp)
