@@ -3,6 +3,7 @@ project(shflbw VERSION 0.1.0 LANGUAGES C CXX
         DESCRIPTION "Shfl-BW pruning with sparse kernels that are measurably faster")
 
 option(SHFLBW_TESTS "Build the tests" OFF)
+option(SHFLBW_MPI "Let the program run under mpirun, if MPI is found" ON)
 option(SHFLBW_WERROR "Treat compiler warnings as errors" OFF)
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE)
@@ -15,7 +16,7 @@ include(cmake/Dependencies.cmake)
 include(cmake/Targets.cmake)
 include(cmake/Cuda.cmake)
 
-foreach(folder core layers optim prune models data app)
+foreach(folder core core/collectives layers optim prune models data app)
   add_subdirectory(${folder})
 endforeach()
 

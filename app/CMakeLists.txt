@@ -1,5 +1,5 @@
 shflbw_add_folder(app EXCEPT "^main\\.cpp$" USES prune models data
-                  VENDORS vendor::yaml vendor::cli11 nlohmann_json::nlohmann_json)
+                  VENDORS vendor::yaml vendor::cli11 nlohmann_json::nlohmann_json shflbw_collectives)
 # Parsing arguments needs no speed, and CLI11 is slow to optimise.
 set_source_files_properties(cli/command_line.cpp PROPERTIES COMPILE_OPTIONS -O0
                             COMPILE_DEFINITIONS SHFLBW_VERSION="${PROJECT_VERSION}")

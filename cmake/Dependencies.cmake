@@ -4,6 +4,9 @@ find_package(ZLIB REQUIRED)
 find_package(fmt REQUIRED)
 find_package(Eigen3 3.4 REQUIRED NO_MODULE)
 find_package(nlohmann_json 3.10 REQUIRED)
+if(SHFLBW_MPI)
+  find_package(MPI QUIET COMPONENTS C)
+endif()
 
 # Defines the target vendor::NAME from a header and libraries. It serves the packages whose CMake
 # config is missing on Debian (OpenCV modules) or needs more than we use (oneDNN wants OpenCL).

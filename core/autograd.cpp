@@ -1,10 +1,13 @@
 #include <algorithm>
 #include <atomic>
 #include <map>
+#include <unordered_map>
+#include <unordered_set>
 #include <vector>
 
 #include <shflbw/core/autograd.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/gradient_listener.h>
 #include <shflbw/core/ops/in_place.h>
 
 namespace shflbw {
@@ -46,8 +49,54 @@ struct GraphNode {
 namespace {
 
 thread_local bool recording = true;
+thread_local const GradientListener::Callback* gradient_listener = nullptr;
+
+using LeafUses = std::unordered_map<const GraphNode*, int>;
+
+/// How often each leaf is an input to the ops that `root` was computed by.
+LeafUses count_leaf_uses(const GraphNode& root) {
+  LeafUses uses;
+  std::unordered_set<const GraphNode*> seen;
+  for (std::vector<const GraphNode*> open = {&root}; !open.empty();) {
+    const GraphNode* node = open.back();
+    open.pop_back();
+    for (const auto& input : node->inputs) {
+      if (!input) continue;
+      if (input->is_leaf) {
+        ++uses[input.get()];
+      } else if (seen.insert(input.get()).second) {
+        open.push_back(input.get());
+      }
+    }
+  }
+  return uses;
+}
+
+void report_complete_leaves(const GraphNode& finished, LeafUses& uses_left) {
+  for (const auto& input : finished.inputs) {
+    if (input && input->is_leaf && --uses_left[input.get()] == 0 && input->grad.defined()) {
+      (*gradient_listener)(input->grad);
+    }
+  }
+}
 
 }  // namespace
+
+GradientListener::GradientListener(Callback on_complete) : on_complete_(std::move(on_complete)) {
+  gradient_listener = &on_complete_;
+}
+
+GradientListener::~GradientListener() {
+  gradient_listener = nullptr;
+}
+
+void ensure_gradient(const Variable& leaf) {
+  if (leaf.grad().defined()) return;
+  const auto add_zeros = [&](const Tensor& /*grad*/, InputGradients& inputs) {
+    inputs.add(0, Tensor::zeros_like(leaf.value()));
+  };
+  Variable::record(Tensor::empty({}, leaf.device()), {&leaf}, add_zeros).backward();
+}
 
 NoGrad::NoGrad() : was_recording_(recording) {
   recording = false;
@@ -92,6 +141,7 @@ void Variable::backward(float scale) const {
   const NoGrad no_grad;
   node_->grad = Tensor::empty_like(value_);
   fill(node_->grad, scale);
+  LeafUses uses_left = gradient_listener != nullptr ? count_leaf_uses(*node_) : LeafUses();
 
   std::map<uint64_t, std::shared_ptr<GraphNode>, std::greater<>> pending = {{node_->age, node_}};
   while (!pending.empty()) {
@@ -102,6 +152,7 @@ void Variable::backward(float scale) const {
       InputGradients gradients(*node);
       node->backward(node->grad, gradients);
     }
+    if (gradient_listener != nullptr) report_complete_leaves(*node, uses_left);
     for (auto& input : node->inputs) {
       if (input) pending.emplace(input->age, input);
     }

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include <shflbw/core/gradient_listener.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/prune/calibration.h>
 
@@ -44,16 +45,21 @@ Tensor root_mean(const Tensor& sums, int64_t count) {
 }  // namespace
 
 std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batches,
-                                   std::span<Weight* const> weights) {
+                                   std::span<Weight* const> weights, Ranks& ranks) {
   const CalibrationScope scope(context.model);
   std::vector<Tensor> sums;
   for (const Weight* weight : weights) sums.push_back(Tensor::zeros_like(weight->value()));
   for (int64_t batch = 0; batch < batches; ++batch) {
     scope.clear_gradients();
-    context.calibration_loss(batch).backward();
+    if (const Variable loss = context.calibration_loss(batch); loss.defined()) loss.backward();
+    for (const Weight* weight : weights) {
+      ensure_gradient(weight->variable());
+      ranks.start_sum(weight->variable().grad());
+    }
+    ranks.finish_sums();
     for (size_t i = 0; i < weights.size(); ++i) {
       const Tensor grad = weights[i]->variable().grad();
-      if (grad.defined()) add_product(sums[i], grad, grad);
+      add_product(sums[i], grad, grad);
     }
   }
   for (Tensor& sum : sums) sum = root_mean(sum, batches);
@@ -61,7 +67,7 @@ std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batch
 }
 
 std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batches,
-                                   std::span<Weight* const> weights) {
+                                   std::span<Weight* const> weights, Ranks& ranks) {
   std::vector<InputGram> grams;
   grams.reserve(weights.size());
   const CalibrationScope scope(context.model);
@@ -71,6 +77,10 @@ std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batch
   }
   const NoGrad no_grad;
   for (int64_t batch = 0; batch < batches; ++batch) context.calibration_loss(batch);
+  for (const InputGram& gram : grams) {
+    ranks.start_sum(gram.matrix());
+    ranks.finish_sums();  // One at a time, since MPI holds a copy of each.
+  }
   return grams;
 }
 

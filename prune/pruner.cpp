@@ -27,6 +27,25 @@ std::vector<Weight*> weights_of(const Targets& layers) {
   return weights;
 }
 
+/// The rank that searches and refits each layer.
+std::vector<int> layer_owners(const Targets& layers, const Ranks& ranks) {
+  std::vector<int64_t> sizes(layers.size());
+  std::ranges::transform(layers, sizes.begin(),
+                         [](const Target* layer) { return element_count(layer->shape); });
+  return assign_jobs(sizes, ranks.size());
+}
+
+/// Gives all ranks the mask that `owner` found for the layer.
+void broadcast_mask(Mask& mask, const PlannedLayer& layer, int owner, Ranks& ranks) {
+  if (ranks.rank() != owner) mask = blank_mask(layer);
+  const Tensor row_order = Tensor::from(mask.row_order);
+  const Tensor keep = Tensor::from(mask.keep);
+  ranks.broadcast(row_order, owner);
+  ranks.broadcast(keep, owner);
+  mask.row_order = row_order.to_vector<int32_t>();
+  mask.keep = keep.to_vector<uint8_t>();
+}
+
 double counted_sparsity(const Targets& layers) {
   int64_t total = 0;
   int64_t pruned = 0;
@@ -85,9 +104,10 @@ void Target::release() {
   weight->clear_mask();
 }
 
-Pruner::Pruner(PruneConfig config, ScheduleContext context)
+Pruner::Pruner(PruneConfig config, ScheduleContext context, Ranks& ranks)
     : config_(std::move(config)),
       context_(std::move(context)),
+      ranks_(&ranks),
       plan_(make_plan(context_.model, config_)) {
   require(context_.calibration_loss || (config_.score == Score::kMagnitude && !config_.refit),
           "gradient scores and the refit need calibration batches");
@@ -132,7 +152,7 @@ std::vector<Tensor> Pruner::sensitivities(const Targets& layers) const {
   if (config_.score == Score::kMagnitude || layers.empty()) {
     return std::vector<Tensor>(layers.size());
   }
-  return gradient_sizes(context_, config_.calibration_batches, weights_of(layers));
+  return gradient_sizes(context_, config_.calibration_batches, weights_of(layers), ranks());
 }
 
 std::vector<MaskSpec> Pruner::specs_for(const Targets& layers, const std::vector<Tensor>& scores,
@@ -173,11 +193,19 @@ std::vector<Mask> Pruner::search(const Targets& layers, const std::vector<Tensor
   }
   const std::vector<MaskSpec> specs = specs_for(layers, scores, share);
   std::vector<Mask> masks(layers.size());
-  run_jobs(std::ssize(layers), [&](int64_t i) {
+  const std::vector<int> owners = layer_owners(layers, ranks());
+  std::vector<size_t> own;
+  for (size_t i = 0; i < layers.size(); ++i) {
+    if (owners[i] == ranks().rank()) own.push_back(i);
+  }
+  run_jobs(std::ssize(own), [&](int64_t job) {
+    const size_t i = own[job];
     const std::optional<Mask>& remembered = layers[i]->remembered;
     masks[i] =
         search_mask(scores[i], specs[i], remembered ? &*remembered : layers[i]->weight->mask());
   });
+  for (size_t i = 0; i < layers.size(); ++i)
+    broadcast_mask(masks[i], *layers[i], owners[i], ranks());
   return masks;
 }
 
@@ -185,21 +213,26 @@ void Pruner::refit(const Targets& layers, const std::vector<Mask>& masks) const 
   // No weight changes until all inputs are seen, so the number of passes has no effect.
   std::vector<Tensor> fitted;
   const std::vector<Weight*> weights = weights_of(layers);
+  const std::vector<int> owners = layer_owners(layers, ranks());
   for (size_t first = 0, end = 0; first < layers.size(); first = end) {
     int64_t bytes = gram_bytes(*layers[end++]);
     while (end < layers.size() && (bytes += gram_bytes(*layers[end])) <= kMostGramBytes) ++end;
-    const std::vector<InputGram> grams = input_grams(
-        context_, config_.calibration_batches, std::span(weights).subspan(first, end - first));
+    const std::vector<InputGram> grams =
+        input_grams(context_, config_.calibration_batches,
+                    std::span(weights).subspan(first, end - first), ranks());
     for (size_t i = first; i < end; ++i) {
       const Tensor value = weights[i]->value().to(Device::kCpu);
       // A tied weight is also read as an embedding table, which the fit would disturb.
       fitted.push_back(
-          layers[i]->aliases.empty()
+          layers[i]->aliases.empty() && owners[i] == ranks().rank()
               ? refit_weight(value, masks[i], grams[i - first].matrix(), config_.refit_damping)
               : value.clone());
     }
   }
-  for (size_t i = 0; i < layers.size(); ++i) weights[i]->value().copy_from(fitted[i]);
+  for (size_t i = 0; i < layers.size(); ++i) {
+    ranks().broadcast(fitted[i], owners[i]);
+    weights[i]->value().copy_from(fitted[i]);
+  }
 }
 
 void Pruner::cut(const Targets& layers, const std::vector<Tensor>& sensitivities, double share) {

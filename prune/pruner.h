@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include <shflbw/prune/schedule.h>
+#include <shflbw/prune/schedule_setup.h>
 
 namespace shflbw::prune {
 
@@ -24,7 +24,7 @@ using Targets = std::vector<Target*>;
 /// What every schedule does to a model: score, search, refit and mask, as the config says.
 class Pruner {
  public:
-  Pruner(PruneConfig config, ScheduleContext context);
+  Pruner(PruneConfig config, ScheduleContext context, Ranks& ranks);
   Pruner(const Pruner&) = delete;
   Pruner& operator=(const Pruner&) = delete;
 
@@ -33,6 +33,9 @@ class Pruner {
   /// In the order of the plan.
   const Targets& targets() const { return targets_; }
   void note(const std::string& message) const;
+  /// The ranks that calibrate, search and refit together.
+  Ranks& ranks() const { return *ranks_; }
+  void work_with(Ranks& ranks) { ranks_ = &ranks; }
 
   /// Lifts any masks of the layers that the plan leaves dense.
   void begin();
@@ -63,6 +66,7 @@ class Pruner {
 
   PruneConfig config_;
   ScheduleContext context_;
+  Ranks* ranks_;
   PrunePlan plan_;
   std::vector<Target> owned_targets_;
   Targets targets_;

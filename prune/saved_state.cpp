@@ -34,6 +34,14 @@ int64_t read_count(const TensorMap& state, const std::string& key) {
   return count;
 }
 
+Mask blank_mask(const PlannedLayer& layer) {
+  const int64_t rows = layer.shape.front();
+  Mask mask{layer.spec.pattern, rows, element_count(layer.shape) / rows, layer.spec.group_rows()};
+  mask.row_order = natural_row_order(rows, mask.vector);
+  mask.keep.resize(mask.groups() * mask.columns);
+  return mask;
+}
+
 void save_mask(TensorMap& state, const std::string& key, const Mask& mask) {
   state[key + kRowsSuffix] = Tensor::from(mask.row_order);
   state[key + kKeepSuffix] = Tensor::from(mask.keep);
@@ -44,15 +52,14 @@ bool has_mask(const TensorMap& state, const std::string& key) {
 }
 
 Mask read_mask(const TensorMap& state, const std::string& key, const PlannedLayer& layer) {
-  const int64_t rows = layer.shape.front();
-  Mask mask{layer.spec.pattern, rows, element_count(layer.shape) / rows, layer.spec.group_rows()};
+  Mask mask = blank_mask(layer);
   mask.row_order = read_tensor(state, key + kRowsSuffix, {mask.groups() * mask.vector}, DType::kI32)
                        .to_vector<int32_t>();
   mask.keep = read_tensor(state, key + kKeepSuffix, {mask.groups() * mask.columns}, DType::kU8)
                   .to_vector<uint8_t>();
   std::vector<int32_t> sorted = mask.row_order;
-  std::sort(sorted.begin(), sorted.begin() + rows);
-  if (sorted != natural_row_order(rows, mask.vector)) fail_state(key + kRowsSuffix);
+  std::sort(sorted.begin(), sorted.begin() + mask.rows);
+  if (sorted != natural_row_order(mask.rows, mask.vector)) fail_state(key + kRowsSuffix);
   return mask;
 }
 

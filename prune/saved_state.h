@@ -16,6 +16,9 @@ Tensor read_tensor(const TensorMap& state, const std::string& key, const Shape& 
 void save_count(TensorMap& state, const std::string& key, int64_t count);
 int64_t read_count(const TensorMap& state, const std::string& key);
 
+/// A mask of the layer's planned form that keeps nothing.
+Mask blank_mask(const PlannedLayer& layer);
+
 /// A mask that the layer's plan could have produced.
 void save_mask(TensorMap& state, const std::string& key, const Mask& mask);
 bool has_mask(const TensorMap& state, const std::string& key);

@@ -1,7 +1,7 @@
 #include <algorithm>
 
 #include <shflbw/core/check.h>
-#include <shflbw/prune/schedule.h>
+#include <shflbw/prune/schedule_setup.h>
 #include <shflbw/prune/schedules/methods.h>
 
 namespace shflbw {
@@ -12,7 +12,12 @@ void prune::check_at_least(std::string_view setting, int64_t value, int64_t leas
 
 std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
                                         ScheduleContext context) {
-  auto pruner = std::make_unique<prune::Pruner>(prune, std::move(context));
+  return make_schedule(schedule, prune, std::move(context), single_process());
+}
+
+std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
+                                        ScheduleContext context, Ranks& ranks) {
+  auto pruner = std::make_unique<prune::Pruner>(prune, std::move(context), ranks);
   if (pruner->targets().empty()) return prune::build(OneShotConfig{}, std::move(pruner));
   describe_schedule(schedule, pruner->plan(), pruner->context().steps);  // For its checks.
   return std::visit([&](const auto& config) { return prune::build(config, std::move(pruner)); },

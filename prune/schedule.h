@@ -8,7 +8,7 @@
 
 #include <shflbw/layers/module.h>
 #include <shflbw/optim/optimizer.h>
-#include <shflbw/prune/plan.h>
+#include <shflbw/prune/config.h>
 
 namespace shflbw {
 
@@ -83,13 +83,5 @@ class Schedule {
 /// Checks the settings against the model, throwing InputError, and changes nothing until begin().
 std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
                                         ScheduleContext context);
-
-/// Lines that tell a dry run what a stage of `steps` steps would do. Makes the same checks.
-std::vector<std::string> describe_schedule(const ScheduleConfig& schedule, const PrunePlan& plan,
-                                           int64_t steps);
-
-/// About how many bytes the schedule holds beside the model, its gradients and the optimizer.
-int64_t schedule_bytes(const ScheduleConfig& schedule, const PruneConfig& prune,
-                       const Module& model);
 
 }  // namespace shflbw

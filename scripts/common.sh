@@ -10,7 +10,10 @@ build_packages=(
   zlib1g-dev
 )
 # shellcheck disable=SC2034 # The scripts that source this one use it.
-test_packages=(dataset-fashion-mnist libgmock-dev libgtest-dev librapidcheck-dev python3-numpy)
+test_packages=(
+  dataset-fashion-mnist libgmock-dev libgtest-dev libopenmpi-dev librapidcheck-dev openmpi-bin
+  python3-numpy
+)
 # The GPU emulator's fibers.
 if command -v nvcc >/dev/null || [[ -x /usr/local/cuda/bin/nvcc ]]; then
   test_packages+=(libboost-context-dev)

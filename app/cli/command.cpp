@@ -11,7 +11,7 @@ void Options::add_overrides(std::vector<std::string>& overrides) {
 }
 
 void Console::print(const Json& object, const std::string& text) const {
-  out << (json ? object.dump() + "\n" : text);
+  if (ranks->is_first()) out << (json ? object.dump() + "\n" : text);
 }
 
 }  // namespace shflbw

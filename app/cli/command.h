@@ -11,7 +11,7 @@
 #include <vector>
 
 #include <shflbw/app/json.h>
-#include <shflbw/core/device.h>
+#include <shflbw/core/collectives.h>
 #include <shflbw/layers/weight.h>
 
 namespace shflbw {
@@ -67,6 +67,8 @@ struct Options {
   }
   /// --threads and --device.
   void add_compute() { computes = true; }
+  /// Under a launcher, the ranks run the command together; see Console::ranks.
+  void add_ranks() { joins_ranks = true; }
   /// --kernels, for a command that evaluates a model.
   void add_kernels() { chooses_kernels = true; }
   /// --set KEY=VALUE, for Config::load.
@@ -74,6 +76,7 @@ struct Options {
 
   std::list<Option> all;
   bool computes = false;
+  bool joins_ranks = false;
   bool chooses_kernels = false;
   /// Shown under the options in the help.
   std::string examples;
@@ -90,8 +93,10 @@ struct Console {
   bool json = false;
   Device device = Device::kCpu;
   Kernels kernels = Kernels::kSparse;
+  Ranks* ranks = &single_process();
 
-  /// Prints `object` under --json, and otherwise `text`, which ends in a newline.
+  /// On the first rank, prints `object` under --json, and otherwise `text`, which ends in a
+  /// newline.
   void print(const Json& object, const std::string& text) const;
 };
 

@@ -12,6 +12,7 @@
 #include <shflbw/app/cli/command.h>
 #include <shflbw/app/config/numbers.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/collectives/job.h>
 #include <shflbw/core/gpu_precision.h>
 #include <shflbw/core/near_names.h>
 
@@ -136,10 +137,13 @@ struct CommonOptions {
     return chosen;
   }
 
-  void apply(const Options& options, Console& console) const {
-    set_thread_count(static_cast<int>(threads));
+  void apply(const Options& options, Console& console, Job& job) const {
+    if (options.joins_ranks) job.join();
+    const int fair_threads = job.fair_thread_count();
+    set_thread_count(threads > 0 ? static_cast<int>(threads) : fair_threads);
     gpu_precision() = precision();
-    if (options.computes) console.device = choose_device(device);
+    if (options.computes) console.device = job.take_device(device);
+    console.ranks = &job.ranks();
     if (kernels == "dense") console.kernels = Kernels::kDense;
     if (kernels == "auto") console.kernels = Kernels::kAuto;
   }
@@ -155,7 +159,7 @@ struct CommonOptions {
   fail_input("unexpected argument '{}'{}\nSee '{} --help'.", word, hint, program);
 }
 
-void parse_and_run(const CommandEntry& entry, Words arguments, Console& console) {
+void parse_and_run(const CommandEntry& entry, Words arguments, Console& console, Job& job) {
   const std::unique_ptr<Command> command = entry.make();
   Options options;
   command->declare(options);
@@ -184,7 +188,7 @@ void parse_and_run(const CommandEntry& entry, Words arguments, Console& console)
     if (word != "--") fail_unexpected(word, options, program);
   }
   if (!fault.empty()) fail_input("{}\nSee '{} --help'.", fault, program);
-  common.apply(options, console);
+  common.apply(options, console, job);
   command->run(console);
 }
 
@@ -199,7 +203,7 @@ std::string program_help() {
          "\n'shflbw COMMAND --help' describes a command; 'shflbw --version' prints the version.\n";
 }
 
-void dispatch_command(Words arguments, Console& console) {
+void dispatch_command(Words arguments, Console& console, Job& job) {
   if (arguments.empty()) fail_input("a command is needed\n\n{}", program_help());
   if (arguments.size() == 2 && arguments[0] == "help") arguments = {arguments[1], "--help"};
   const std::string name = arguments.front();
@@ -214,7 +218,7 @@ void dispatch_command(Words arguments, Console& console) {
   Words names;
   for (const CommandEntry& entry : all_commands()) {
     if (entry.name == name) {
-      parse_and_run(entry, {arguments.begin() + 1, arguments.end()}, console);
+      parse_and_run(entry, {arguments.begin() + 1, arguments.end()}, console, job);
       return;
     }
     names.push_back(entry.name);
@@ -225,12 +229,13 @@ void dispatch_command(Words arguments, Console& console) {
 }  // namespace
 
 int run_command_line(const std::vector<std::string>& arguments, Console console) {
+  Job job;
   const auto report = [&](std::string_view message, int status) {
-    console.err << "error: " << message << '\n';
+    job.fail(message, status, console.err);
     return status;
   };
   try {
-    dispatch_command(arguments, console);
+    dispatch_command(arguments, console, job);
   } catch (const InputError& error) {
     return report(error.what(), kStatusBadInput);
   } catch (const std::bad_alloc&) {

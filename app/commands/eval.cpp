@@ -26,6 +26,7 @@ class EvalCommand final : public Command {
     options.add("--limit", request_.limit, "Scores only this many examples").range(1);
     loader_.declare(options);
     options.add_compute();
+    options.add_ranks();
     options.examples =
         "Examples:\n  shflbw eval model.safetensors --data imagenet/val\n"
         "  shflbw eval model.safetensors --source test.en --reference test.de";
@@ -33,7 +34,7 @@ class EvalCommand final : public Command {
 
   void run(const Console& console) override {
     const std::unique_ptr<Model> model = loader_.load(model_, console);
-    const Scores scores = model->evaluate(request_, console.err);
+    const Scores scores = model->evaluate(request_, *console.ranks, console.err);
     log_kernel_choices(*model, console);
     console.print(scores.details, scores.text);
   }

@@ -16,6 +16,7 @@ class RunCommand final : public Command {
     options.add("--dry-run", request_.dry_run,
                 "Prints the stages, each layer's target and a memory estimate");
     options.add_compute();
+    options.add_ranks();
     options.examples =
         "Example:\n  shflbw run configs/quickstart.yaml --out runs/sparser --set "
         "prune.sparsity=0.9";

@@ -70,7 +70,7 @@ struct Contenders {
 SplitScores score_split(const Run& run, Split split, const Contenders& models) {
   const auto score = [&](const char* name, Model* model) -> std::optional<Scores> {
     if (!model) return std::nullopt;
-    Scores scores = run.task.evaluate(*model, split);
+    Scores scores = run.task.evaluate(*model, split, run.ranks);
     run.log << fmt::format("{} {} of the {} model: {:.2f}\n",
                            split == Split::kTest ? "Test" : "Validation", run.task.metric(), name,
                            scores.value);
@@ -129,9 +129,12 @@ RunResults evaluate_run(const Run& run) {
                      .steps = run.plan.total_steps,
                      .training_seconds = run.state.seconds,
                      .threads = thread_count(),
+                     .ranks = run.ranks.size(),
                      .device = run.model.network().device()};
   std::unique_ptr<Model> dense;
-  if (run.plan.has_dense_model && exists(run.folder.dense_model())) {
+  const bool is_dense_file_gone =
+      run.ranks.sum({exists(run.folder.dense_model()) ? 0.0 : 1.0}).front() > 0;
+  if (run.plan.has_dense_model && !is_dense_file_gone) {
     dense = load_model(run.folder.dense_model(), results.device, Kernels::kDense);
   } else if (run.plan.has_dense_model) {
     run.log << "warning: " << run.folder.dense_model().string()
@@ -141,7 +144,9 @@ RunResults evaluate_run(const Run& run) {
   measure_sizes(run, dense != nullptr, results);
   score_models(run, dense.get(), results);
   dense.reset();
-  if (run.config.measures_speed && results.is_pruned()) time_layers(run, results);
+  if (run.config.measures_speed && results.is_pruned() && run.ranks.is_first()) {
+    time_layers(run, results);
+  }
   return results;
 }
 

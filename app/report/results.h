@@ -55,6 +55,7 @@ struct RunResults {
   int64_t steps = 0;
   double training_seconds = 0;
   int64_t threads = 0;
+  int64_t ranks = 1;
   Device device = Device::kCpu;
 
   bool is_pruned() const;
@@ -62,7 +63,8 @@ struct RunResults {
   bool runs_masked() const;
 };
 
-/// Scores and times a run whose stages are done and whose model is exported.
+/// Scores and times a run whose stages are done and whose model is exported. All ranks
+/// score together, and the first alone times.
 RunResults evaluate_run(const Run& run);
 
 /// "top-1" or "BLEU".

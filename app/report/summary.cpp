@@ -107,6 +107,7 @@ Json summary_json(const RunResults& results) {
       .set("training_seconds", results.training_seconds)
       .set("device", to_string(results.device))
       .set("threads", results.threads)
+      .set("ranks", results.ranks)
       .set("details", scores_json(results.scores, &Scores::details))
       .set("layers", layers);
 }

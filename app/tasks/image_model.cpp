@@ -1,5 +1,6 @@
 #include <algorithm>
 #include <ostream>
+#include <sstream>
 
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/tasks/image_model.h>
@@ -10,8 +11,26 @@ namespace shflbw {
 
 void SkippedImages::note(const ImageBatch& batch) {
   for (const std::string& fault : batch.skipped) {
-    if (faults_.insert(fault).second) log_ << "warning: skipped " << printable_text(fault) << '\n';
+    if (faults_.insert(fault).second)
+      log_ << fmt::format("warning: skipped {}\n", printable_text(fault));
   }
+}
+
+int64_t SkippedImages::count(Ranks& ranks) const {
+  std::string own;
+  for (const std::string& fault : faults_) own += fault + '\0';
+  std::set<std::string> all;
+  for (const std::string& faults : ranks.gather(own)) {
+    std::istringstream list(faults);
+    for (std::string fault; std::getline(list, fault, '\0');) all.insert(fault);
+  }
+  return std::ssize(all);
+}
+
+ImageLoaderOptions divided_among(const Ranks& ranks, ImageLoaderOptions options) {
+  options.rank = ranks.rank();
+  options.ranks = ranks.size();
+  return options;
 }
 
 ImageModel::ImageModel(ImageModelConfig config)
@@ -26,21 +45,25 @@ Tensor ImageModel::logits(const Tensor& images) const {
   return network_->forward(images.to(network_->device())).value();
 }
 
-Scores ImageModel::score(const ImageSet& set, const ImageLoaderOptions& options,
+Scores ImageModel::score(const ImageSet& set, const ImageLoaderOptions& options, Ranks& ranks,
                          SkippedImages& skipped) const {
-  ImageLoader loader(set, config_.preprocessing, options);
-  int64_t count = 0;
-  int64_t first = 0;
-  int64_t among_five = 0;
+  ImageLoader loader(set, config_.preprocessing, divided_among(ranks, options));
+  double own_count = 0;
+  double own_first = 0;
+  double own_among_five = 0;
   for (int64_t index = 0; index < loader.batch_count(); ++index) {
     const ImageBatch batch = loader.batch(0, index);
     skipped.note(batch);
     if (batch.labels.size() == 0) continue;
     const Tensor outputs = logits(batch.images);
-    count += batch.labels.size();
-    first += count_top_k(outputs, batch.labels, 1);
-    among_five += count_top_k(outputs, batch.labels, 5);
+    own_count += static_cast<double>(batch.labels.size());
+    own_first += static_cast<double>(count_top_k(outputs, batch.labels, 1));
+    own_among_five += static_cast<double>(count_top_k(outputs, batch.labels, 5));
   }
+  const std::vector<double> sums = ranks.sum({own_count, own_first, own_among_five});
+  const auto count = static_cast<int64_t>(sums[0]);
+  const auto first = static_cast<int64_t>(sums[1]);
+  const auto among_five = static_cast<int64_t>(sums[2]);
   if (count == 0) fail_input("{}: none of the images can be read", set.origin.string());
 
   const double top1 = 100.0 * static_cast<double>(first) / static_cast<double>(count);
@@ -67,7 +90,7 @@ void ImageModel::describe(WeightFile& file) const {
   file.metadata[kModelConfigKey] = to_json(config_).dump();
 }
 
-Scores ImageModel::evaluate(const EvalRequest& request, std::ostream& log) {
+Scores ImageModel::evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) {
   const bool asks_for_translation = !request.source.empty() || !request.references.empty() ||
                                     request.beam > 0 || !request.tokenize.empty() ||
                                     request.lowercase;
@@ -79,9 +102,10 @@ Scores ImageModel::evaluate(const EvalRequest& request, std::ostream& log) {
   if (request.limit > 0) set.examples.resize(std::min(request.limit, set.size()));
   SkippedImages skipped(log);
   return score(set,
-               {.batch_size = request.batch_size > 0 ? request.batch_size : usual_batch_size(),
+               {.batch_size =
+                    request.batch_size > 0 ? request.batch_size : usual_batch_size() * ranks.size(),
                 .bad_images = request.skip_unreadable ? BadImages::kSkip : BadImages::kStop},
-               skipped);
+               ranks, skipped);
 }
 
 Workload ImageModel::workload(int64_t batch_size) const {

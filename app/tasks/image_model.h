@@ -15,7 +15,8 @@ class SkippedImages {
   explicit SkippedImages(std::ostream& log) : log_(log) {}
 
   void note(const ImageBatch& batch);
-  int64_t count() const { return std::ssize(faults_); }
+  /// The files that any of the ranks has skipped.
+  int64_t count(Ranks& ranks) const;
 
  private:
   std::ostream& log_;
@@ -34,20 +35,23 @@ class ImageModel final : public Model {
   /// Preprocessed images [N, H, W, C], on any device, to logits [N, classes].
   Tensor logits(const Tensor& images) const;
   /// Top-1 and top-5 on a set that has this model's labels.
-  Scores score(const ImageSet& set, const ImageLoaderOptions& options,
+  Scores score(const ImageSet& set, const ImageLoaderOptions& options, Ranks& ranks,
                SkippedImages& skipped) const;
   /// A batch that keeps the kernels busy without taking much memory.
   int64_t usual_batch_size() const;
 
   Module& network() const override { return *network_; }
   void describe(WeightFile& file) const override;
-  Scores evaluate(const EvalRequest& request, std::ostream& log) override;
+  Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) override;
   Workload workload(int64_t batch_size) const override;
 
  private:
   ImageModelConfig config_;
   std::unique_ptr<ResNet> network_;
 };
+
+/// The options with which a loader gives this rank's part of each batch.
+ImageLoaderOptions divided_among(const Ranks& ranks, ImageLoaderOptions options);
 
 /// Classifying `images`, which are on the model's device.
 Workload image_workload(const Tensor& images);

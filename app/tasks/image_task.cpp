@@ -27,9 +27,11 @@ class ImageTask final : public Task {
         splits_(std::move(splits)),
         options_(options),
         device_(context.device),
-        training_(splits_.train, model.config().preprocessing, for_training(options, context.seed)),
+        seed_(context.seed),
         skipped_in_training_(context.log),
-        skipped_in_evaluation_(context.log) {}
+        skipped_in_evaluation_(context.log) {
+    open_training({});
+  }
 
   std::string metric() const override { return "top1"; }
   std::string unit() const override { return "images"; }
@@ -44,19 +46,22 @@ class ImageTask final : public Task {
                        config.preprocessing.size.height, config.preprocessing.size.width);
   }
 
-  int64_t batches_per_epoch() const override { return training_.batch_count(); }
+  int64_t batches_per_epoch() const override { return training_->batch_count(); }
 
-  Batch training_batch(int64_t epoch, int64_t index) override {
-    const ImageBatch batch = training_.batch(epoch, index);
+  Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) override {
+    if (share != share_) open_training(share);
+    const ImageBatch batch = training_->batch(epoch, index);
     skipped_in_training_.note(batch);
-    return on_device(batch);
+    return batch.labels.size() > 0 ? on_device(batch) : Batch();
   }
 
   bool has(Split split) const override { return set_of(split).size() > 0; }
 
-  void for_each_validation_batch(const std::function<void(const Batch&)>& visit) override {
+  void for_each_validation_batch(const Ranks& ranks,
+                                 const std::function<void(const Batch&)>& visit) override {
     if (!has(Split::kValidation)) return;
-    ImageLoader loader(splits_.validation, model_.config().preprocessing, options_);
+    ImageLoader loader(splits_.validation, model_.config().preprocessing,
+                       divided_among(ranks, options_));
     for (int64_t index = 0; index < loader.batch_count(); ++index) {
       const ImageBatch batch = loader.batch(0, index);
       skipped_in_evaluation_.note(batch);
@@ -64,11 +69,11 @@ class ImageTask final : public Task {
     }
   }
 
-  Scores evaluate(Model& model, Split split) override {
-    Scores scores =
-        dynamic_cast<ImageModel&>(model).score(set_of(split), options_, skipped_in_evaluation_);
+  Scores evaluate(Model& model, Split split, Ranks& ranks) override {
+    Scores scores = dynamic_cast<ImageModel&>(model).score(set_of(split), options_, ranks,
+                                                           skipped_in_evaluation_);
     if (options_.bad_images == BadImages::kSkip) {
-      scores.details.set("skipped_in_training", skipped_in_training_.count());
+      scores.details.set("skipped_in_training", skipped_in_training_.count(ranks));
     }
     return scores;
   }
@@ -89,6 +94,15 @@ class ImageTask final : public Task {
     return options;
   }
 
+  void open_training(const BatchShare& share) {
+    ImageLoaderOptions options = for_training(options_, seed_);
+    options.rank = share.part;
+    options.ranks = share.parts;
+    options.stride = share.stride;
+    training_.emplace(splits_.train, model_.config().preprocessing, options);
+    share_ = share;
+  }
+
   const ImageSet& set_of(Split split) const {
     return split == Split::kValidation ? splits_.validation : splits_.test;
   }
@@ -104,7 +118,9 @@ class ImageTask final : public Task {
   ImageSplits splits_;
   ImageLoaderOptions options_;
   Device device_;
-  ImageLoader training_;
+  uint64_t seed_;
+  BatchShare share_;
+  std::optional<ImageLoader> training_;
   SkippedImages skipped_in_training_;
   SkippedImages skipped_in_evaluation_;
 };

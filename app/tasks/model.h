@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <shflbw/app/json.h>
+#include <shflbw/core/collectives.h>
 #include <shflbw/core/io/weight_file.h>
 #include <shflbw/layers/module.h>
 
@@ -63,8 +64,8 @@ class Model {
   /// Adds all but the weights: the config under kModelConfigKey, and any assets.
   virtual void describe(WeightFile& file) const = 0;
 
-  /// Warnings go to `log`.
-  virtual Scores evaluate(const EvalRequest& request, std::ostream& log) = 0;
+  /// The ranks divide the examples, and all get the scores of the whole. Warnings go to `log`.
+  virtual Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) = 0;
   /// On made-up inputs, for `bench`. A `batch_size` of 0 picks a usual one.
   virtual Workload workload(int64_t batch_size) const = 0;
 };

@@ -22,8 +22,17 @@ struct Batch {
   std::function<Variable(Module& network)> forward;
   /// i32 [...]; negative where there is only padding.
   Tensor labels;
-  /// The labels that are not negative.
+  /// The labels that are not negative. If there are none, the batch is empty and cannot be run.
   int64_t count = 0;
+};
+
+/// What one rank takes of the training data: one of the `parts` of one batch in `stride`.
+struct BatchShare {
+  int part = 0;
+  int parts = 1;
+  int stride = 1;
+
+  bool operator==(const BatchShare&) const = default;
 };
 
 enum class Split : uint8_t { kValidation, kTest };
@@ -42,15 +51,16 @@ class Task {
 
   /// At least 1, and the same in every epoch.
   virtual int64_t batches_per_epoch() const = 0;
-  /// Depends on the seed and these two numbers alone, which makes resuming exact. Calls mostly
-  /// come in order, so reading ahead pays, but may start or jump anywhere.
-  virtual Batch training_batch(int64_t epoch, int64_t index) = 0;
+  /// Depends on the seed and the arguments alone, which makes resuming exact. Calls mostly come in
+  /// order, so reading ahead pays, but may start or jump anywhere. A part may be empty.
+  virtual Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) = 0;
 
   virtual bool has(Split split) const = 0;
-  /// Shows `visit` the whole validation split, without augmentation, for its loss.
-  virtual void for_each_validation_batch(const std::function<void(const Batch&)>& visit) = 0;
-  /// Scores a packed model: the task's own, or a copy.
-  virtual Scores evaluate(Model& model, Split split) = 0;
+  /// Shows `visit` this rank's part of the validation split, without augmentation, for its loss.
+  virtual void for_each_validation_batch(const Ranks& ranks,
+                                         const std::function<void(const Batch&)>& visit) = 0;
+  /// Scores a packed model: the task's own, or a copy. The ranks divide the examples.
+  virtual Scores evaluate(Model& model, Split split, Ranks& ranks) = 0;
   /// Inference on a batch of real examples.
   virtual Workload workload() = 0;
 };

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <sstream>
 
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
@@ -24,6 +25,22 @@ std::unique_ptr<Seq2Seq> make_text_network(GnmtConfig config, const Tokenizer& t
     fail_input("GNMT needs a tokenizer with one vocabulary for both languages");
   }
   return make_gnmt(config);
+}
+
+/// Each rank translates one line in so many, and all get the whole.
+Sentences translate_together(Translator& translator, const TestText& text, Ranks& ranks) {
+  // The other ranks' lines stay blank, so that warnings give true line numbers.
+  Sentences lines(text.sources.size());
+  for (size_t i = ranks.rank(); i < lines.size(); i += ranks.size()) lines[i] = text.sources[i];
+  lines = translator.translate(lines, text.name);
+  std::string own;
+  for (size_t i = ranks.rank(); i < lines.size(); i += ranks.size()) own += lines[i] + '\n';
+  const std::vector<std::string> parts = ranks.gather(own);
+  for (size_t rank = 0; rank < parts.size(); ++rank) {
+    std::istringstream part(parts[rank]);
+    for (size_t i = rank; i < lines.size(); i += parts.size()) std::getline(part, lines[i]);
+  }
+  return lines;
 }
 
 }  // namespace
@@ -53,7 +70,7 @@ void TextModel::describe(WeightFile& file) const {
   tokenizer_files_.store(file);
 }
 
-Scores TextModel::evaluate(const EvalRequest& request, std::ostream& log) {
+Scores TextModel::evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) {
   if (!request.data.empty() || request.source.empty() || request.references.empty()) {
     fail_input("this is a translation model: give --source FILE and --reference FILE, not --data");
   }
@@ -65,13 +82,13 @@ Scores TextModel::evaluate(const EvalRequest& request, std::ostream& log) {
   if (!request.tokenize.empty()) scoring.tokenizer = bleu_tokenizers().at(request.tokenize);
   if (request.lowercase) scoring.lowercase = true;
   return score(TestText::read(request.source, request.references, request.limit), decoding, scoring,
-               log);
+               ranks, log);
 }
 
 Scores TextModel::score(const TestText& text, const DecodingOptions& decoding,
-                        const ScoreOptions& scoring, std::ostream& log) const {
-  const Sentences hypotheses =
-      Translator(*network_, *tokenizer_, decoding, log).translate(text.sources, text.name);
+                        const ScoreOptions& scoring, Ranks& ranks, std::ostream& log) const {
+  Translator translator(*network_, *tokenizer_, decoding, log);
+  const Sentences hypotheses = translate_together(translator, text, ranks);
   const BleuScore bleu = corpus_bleu(hypotheses, text.references, scoring);
   const TextScore chrf = corpus_chrf(hypotheses, text.references, scoring);
   return {.value = bleu.score,

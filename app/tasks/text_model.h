@@ -28,7 +28,7 @@ class TextModel final : public Model {
 
   Seq2Seq& network() const override { return *network_; }
   void describe(WeightFile& file) const override;
-  Scores evaluate(const EvalRequest& request, std::ostream& log) override;
+  Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) override;
   Workload workload(int64_t batch_size) const override;
 
   const TextSettings& settings() const { return settings_; }
@@ -36,7 +36,7 @@ class TextModel final : public Model {
   const TokenizerFiles& tokenizer_files() const { return tokenizer_files_; }
 
   Scores score(const TestText& text, const DecodingOptions& decoding, const ScoreOptions& scoring,
-               std::ostream& log) const;
+               Ranks& ranks, std::ostream& log) const;
   /// Beam search to a fixed length, so that the work does not depend on the weights.
   Workload workload_on(const std::vector<TokenIds>& sentences) const;
 

@@ -37,7 +37,7 @@ class BatchedText {
   const ParallelCorpus& corpus() const { return corpus_; }
   int64_t batch_count() const { return batcher_.batch_count(); }
 
-  Batch batch(int64_t epoch, int64_t index) {
+  Batch batch(int64_t epoch, int64_t index, int part, int parts) {
     if (epoch_ != epoch) {
       batches_ = batcher_.batches(seed_, epoch);
       epoch_ = epoch;
@@ -45,20 +45,28 @@ class BatchedText {
     std::vector<TokenIds> sources;
     std::vector<TokenIds> inputs;
     std::vector<TokenIds> labels;
-    int64_t count = 0;
-    for (const int32_t pair : batches_.at(index)) {
+    const LengthBatcher::Batch& pairs = batches_.at(index);
+    for (const int32_t pair : pairs) {
       const auto target = corpus_.sentence(pair, Side::kTarget);
       sources.push_back(encoder_input(corpus_.sentence(pair, Side::kSource), special_));
       std::ranges::copy(target, std::back_inserter(inputs.emplace_back(1, special_.start)));
       labels.emplace_back(target.begin(), target.end()).push_back(special_.end);
-      count += std::ssize(labels.back());
     }
+    const int64_t begin = std::ssize(pairs) * part / parts;
+    const int64_t end = std::ssize(pairs) * (part + 1) / parts;
+    if (begin == end) return {};
+    int64_t count = 0;
+    for (int64_t i = begin; i < end; ++i) count += std::ssize(labels[i]);
+    // A part keeps the padding of the whole batch, which the refit sees among a layer's inputs.
+    const auto own = [&](const TokenBatch& whole) {
+      return TokenBatch{whole.ids.slice(begin, end), whole.lengths.slice(begin, end)}.to(device_);
+    };
     return {.forward =
-                [source = TokenBatch::from(sources).to(device_),
-                 target = TokenBatch::from(inputs).to(device_)](Module& network) {
+                [source = own(TokenBatch::from(sources)),
+                 target = own(TokenBatch::from(inputs))](Module& network) {
                   return dynamic_cast<Seq2Seq&>(network).forward(source, target);
                 },
-            .labels = TokenBatch::from(labels, -1).ids.to(device_),
+            .labels = own(TokenBatch::from(labels, -1)).ids,
             .count = count};
   }
 
@@ -121,21 +129,25 @@ class TextTask final : public Task {
   }
 
   int64_t batches_per_epoch() const override { return training_.batch_count(); }
-  Batch training_batch(int64_t epoch, int64_t index) override {
-    return training_.batch(epoch, index);
+  Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) override {
+    return training_.batch(epoch, index, share.part, share.parts);
   }
 
   bool has(Split split) const override { return held_out_.contains(split); }
 
-  void for_each_validation_batch(const std::function<void(const Batch&)>& visit) override {
+  void for_each_validation_batch(const Ranks& ranks,
+                                 const std::function<void(const Batch&)>& visit) override {
     if (!validation_) return;
-    for (int64_t i = 0; i < validation_->batch_count(); ++i) visit(validation_->batch(0, i));
+    for (int64_t i = 0; i < validation_->batch_count(); ++i) {
+      const Batch batch = validation_->batch(0, i, ranks.rank(), ranks.size());
+      if (batch.count > 0) visit(batch);
+    }
   }
 
-  Scores evaluate(Model& model, Split split) override {
+  Scores evaluate(Model& model, Split split, Ranks& ranks) override {
     const TextSettings& settings = model_.settings();
     return dynamic_cast<TextModel&>(model).score(held_out_.at(split), settings.decoding,
-                                                 settings.scoring, log_);
+                                                 settings.scoring, ranks, log_);
   }
 
   Workload workload() override {

@@ -29,6 +29,7 @@ void add_training_state(WeightFile& file, const RunState& state, const TensorMap
                        {"seconds", state.seconds},
                        {"batches_per_epoch", state.batches_per_epoch},
                        {"threads", state.threads},
+                       {"ranks", state.ranks},
                        {"starts_sparse", state.starts_sparse},
                    })
           .dump();
@@ -48,6 +49,7 @@ RunState run_state_of(const WeightFile& checkpoint, const std::string& source) {
           .config_yaml = metadata.at(training_key("config")),
           .batches_per_epoch = json["batches_per_epoch"].integer(),
           .threads = json["threads"].integer(),
+          .ranks = json.has("ranks") ? json["ranks"].integer() : 1,
           .starts_sparse = json["starts_sparse"].boolean()};
 }
 

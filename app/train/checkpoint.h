@@ -35,6 +35,7 @@ struct RunState {
   std::string config_yaml;
   int64_t batches_per_epoch = 0;
   int64_t threads = 0;
+  int64_t ranks = 1;
   bool starts_sparse = false;
 };
 

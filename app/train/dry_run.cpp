@@ -4,7 +4,7 @@
 
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/train/dry_run.h>
-#include <shflbw/prune/schedule.h>
+#include <shflbw/prune/schedule_setup.h>
 
 namespace shflbw {
 namespace {
@@ -23,7 +23,7 @@ int64_t activation_bytes(Module& network, Task& task) {
     });
   }
   const NoGrad no_grad;
-  const int64_t logits = task.training_batch(0, 0).forward(network).value().size();
+  const int64_t logits = task.training_batch(0, 0, {}).forward(network).value().size();
   for (const Named<Weight>& weight : weights) weight.item->set_observer({});
   return kFloatBytes * (floats * 3 / 2 + logits);
 }

@@ -14,13 +14,12 @@ MetricsLog::MetricsLog(std::filesystem::path path, std::int64_t bytes) : path_(s
   bytes_ = std::ssize(kept);
 }
 
-void MetricsLog::add(const Json& record) {
-  const std::string line = record.dump() + "\n";
+void MetricsLog::append(const std::string& lines) {
   std::ofstream file(path_, std::ios::app | std::ios::binary);
-  if (!(file << line << std::flush)) {
+  if (!(file << lines << std::flush)) {
     throw std::system_error(errno, std::generic_category(), "cannot write " + path_.string());
   }
-  bytes_ += std::ssize(line);
+  bytes_ += std::ssize(lines);
 }
 
 }  // namespace shflbw

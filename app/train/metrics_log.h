@@ -2,8 +2,7 @@
 
 #include <cstdint>
 #include <filesystem>
-
-#include <shflbw/app/json.h>
+#include <string>
 
 namespace shflbw {
 
@@ -13,7 +12,8 @@ class MetricsLog {
   /// Drops the lines past `bytes`, which a killed run wrote after its last checkpoint.
   MetricsLog(std::filesystem::path path, std::int64_t bytes);
 
-  void add(const Json& record);
+  /// Whole lines.
+  void append(const std::string& lines);
   std::int64_t bytes() const { return bytes_; }
 
  private:

@@ -52,6 +52,11 @@ void Progress::step(const StagePlan& stage, int64_t done, const StepResult& resu
   recent_seconds_ = 0;
 }
 
+void Progress::skip(int64_t steps) {
+  steps_done_ += steps;
+  steps_left_ -= steps;
+}
+
 void Progress::note(const StagePlan& stage, const std::string& message) {
   erase_line();
   log_ << fmt::format("[{}] {}\n", stage.label, printable_text(message)) << std::flush;

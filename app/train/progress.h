@@ -20,6 +20,8 @@ class Progress {
 
   /// `done` counts this step.
   void step(const StagePlan& stage, int64_t done, const StepResult& result, double seconds);
+  /// Counts steps that other ranks have taken.
+  void skip(int64_t steps);
   /// A line that stays.
   void note(const StagePlan& stage, const std::string& message);
 

@@ -4,6 +4,7 @@
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/report/report.h>
 #include <shflbw/app/train/dry_run.h>
+#include <shflbw/app/train/gradient_exchange.h>
 #include <shflbw/app/train/process_state.h>
 #include <shflbw/app/train/run.h>
 #include <shflbw/app/train/trainer.h>
@@ -61,7 +62,7 @@ StartingPoint resumed_start(const RunConfig& config, const RunFolder& folder, st
 }
 
 void check_resumed_state(const StartingPoint& start, const RunPlan& plan, const Task& task,
-                         std::ostream& log) {
+                         const Ranks& ranks, std::ostream& log) {
   const RunState& state = start.state;
   if (state.batches_per_epoch != task.batches_per_epoch()) {
     fail_input("cannot resume from {}: the data has changed, from {} batches an epoch to {}",
@@ -73,11 +74,40 @@ void check_resumed_state(const StartingPoint& start, const RunPlan& plan, const 
   if (state.stage < 0 || state.stage > stages || state.step < 0 || state.step > steps) {
     fail_input("{} is damaged: it stands at a step that this run does not have", start.source);
   }
-  if (state.threads != thread_count()) {
+  const auto warn_of_change = [&](const char* what, int64_t before, int64_t now) {
+    if (before == now) return;
     log << fmt::format(
-        "warning: the run had {} threads and now has {}, so it may not end bit for "
+        "warning: the run had {} {} and now has {}, so it may not end bit for "
         "bit as an unbroken one\n",
-        state.threads, thread_count());
+        before, what, now);
+  };
+  warn_of_change("threads", state.threads, thread_count());
+  warn_of_change("ranks", state.ranks, ranks.size());
+}
+
+/// Each rank has read the files by itself. Ranks that found different ones would wait for each
+/// other for ever, or train different models.
+void agree_on_start(const Run& run) {
+  if (!fs::exists(run.folder.config())) {
+    fail_input("cannot see {}; --out must be on a file system that all ranks share",
+               run.folder.config().string());
+  }
+  const Module& network = run.model.network();
+  const std::vector<std::pair<const char*, std::string>> findings = {
+      {"config", run.config.resolved_yaml},
+      {"data", fmt::format("{} {}", run.task.description(), run.task.batches_per_epoch())},
+      {"model", std::to_string(exchanged_bytes(network))},
+      {"checkpoint", fmt::format("{} {}", run.state.stage, run.state.step)}};
+  for (const auto& [what, own] : findings) {
+    const std::vector<std::string> all = run.ranks.gather(own);
+    for (size_t rank = 1; rank < all.size(); ++rank) {
+      if (all[rank] == all.front()) continue;
+      fail_input("ranks 0 and {} differ in their {}; all need the same arguments and files", rank,
+                 what);
+    }
+  }
+  for (const Named<Parameter>& parameter : network.parameters()) {
+    run.ranks.broadcast(parameter.item->value(), 0);
   }
 }
 
@@ -86,18 +116,23 @@ void announce_run(const Run& run) {
                          format_count(run.model.network().learned_count()),
                          to_string(run.model.network().device()), thread_count(),
                          thread_count() == 1 ? "" : "s", run.task.description());
+  if (run.ranks.size() > 1) {
+    run.log << fmt::format("Ranks: {}, summing {} a step\n", run.ranks.size(),
+                           format_bytes(exchanged_bytes(run.model.network())));
+  }
   if (run.plan.pruned_names.empty() && !run.state.starts_sparse) {
     run.log << "No stage prunes, so the model stays dense\n";
   }
 }
 
 void finish_run(const Run& run, const Console& console) {
-  const WeightFile file = run.model_file();
   if (!run.plan.pruned_names.empty() && counted_sparsity(run.model.network(), run.plan) == 0) {
     throw std::runtime_error("the run was to prune, but no weight ended up pruned");
   }
-  write_weight_file(run.folder.model(), file);
+  if (run.ranks.is_first()) write_weight_file(run.folder.model(), run.model_file());
+  run.ranks.barrier();
   const RunResults results = evaluate_run(run);
+  if (!run.ranks.is_first()) return;
   const Json summary = summary_json(results);
   write_file(run.folder.summary(), summary.pretty());
   write_file(run.folder.report(), html_report(run, results));
@@ -107,6 +142,18 @@ void finish_run(const Run& run, const Console& console) {
 }  // namespace
 
 void execute_run(const RunRequest& request, const Console& console) {
+  // The first rank prepares alone: it reports bad input once, claims the folder and fills the
+  // caches. The others then do the same in silence.
+  Ranks& ranks = *console.ranks;
+  if (!ranks.is_first()) {
+    if (request.dry_run) return;
+    ranks.barrier();
+  }
+  std::ostream silence(nullptr);
+  std::ostream& log = ranks.is_first() ? console.err : silence;
+  std::ostream data_log(log.rdbuf());
+  data_log << std::unitbuf;
+
   const RunConfig config = read_run_config(Config::load(request.config, request.overrides));
   if (config.stages.empty()) {
     fail_input("{}: 'stages' is required, such as [{{type: train, epochs: 10}}]",
@@ -114,12 +161,13 @@ void execute_run(const RunRequest& request, const Console& console) {
   }
   RunFolder folder(request.out);
   const bool resumes = request.resume && !request.dry_run;
-  if (resumes && fs::exists(folder.path())) folder.lock();
-  if (!resumes && !request.dry_run) folder.require_no_run();
-  StartingPoint start = resumes ? resumed_start(config, folder, console.err) : fresh_start(config);
+  const bool writes = ranks.is_first() && !request.dry_run;
+  if (writes && resumes && fs::exists(folder.path())) folder.lock();
+  if (writes && !resumes) folder.require_no_run();
+  StartingPoint start = resumes ? resumed_start(config, folder, log) : fresh_start(config);
 
   const FlushDenormals flush;
-  const TaskContext context{console.err, config.seed, console.device,
+  const TaskContext context{data_log, config.seed, console.device,
                             start.weights ? &*start.weights : nullptr};
   const std::unique_ptr<Model> model = config.task->make_model(context);
   if (start.weights) {
@@ -135,17 +183,23 @@ void execute_run(const RunRequest& request, const Console& console) {
     console.print(description.json, description.text);
     return;
   }
-  if (start.is_checkpoint) check_resumed_state(start, plan, *task, console.err);
+  if (start.is_checkpoint) check_resumed_state(start, plan, *task, ranks, log);
 
-  folder.lock();
-  if (!resumes)
-    folder.require_no_run();  // Another run may have come and gone while the data loaded.
-  write_file(folder.config(), config.resolved_yaml);
-  Run run{config, plan,       folder, *model, *task, console.err, console.err_is_terminal,
+  if (writes) {
+    folder.lock();
+    // Another run may have come and gone while the data loaded.
+    if (!resumes) folder.require_no_run();
+    write_file(folder.config(), config.resolved_yaml);
+    ranks.barrier();
+  }
+  data_log.rdbuf(console.err.rdbuf());  // From here on, each rank reads examples of its own.
+  Run run{config, plan,       folder, *model, *task, ranks, log, console.err_is_terminal,
           {},     start.state};
+  if (ranks.size() > 1) agree_on_start(run);
   run.state.config_yaml = config.resolved_yaml;
   run.state.batches_per_epoch = task->batches_per_epoch();
   run.state.threads = thread_count();
+  run.state.ranks = ranks.size();
   TensorMap stage_state;
   if (start.weights) {
     copy_origin(*start.weights, run.origin);

@@ -3,7 +3,7 @@
 
 #include <shflbw/app/train/run_plan.h>
 #include <shflbw/core/check.h>
-#include <shflbw/prune/schedule.h>
+#include <shflbw/prune/schedule_setup.h>
 
 namespace shflbw {
 namespace {

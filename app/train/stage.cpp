@@ -1,19 +1,39 @@
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include <shflbw/app/train/stage.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/random.h>
+#include <shflbw/prune/schedule_setup.h>
 
 namespace shflbw {
+namespace {
+
+/// Ranks take whole batches as far as a step has enough of them, and parts of batches beyond that.
+BatchShare share_of(const Ranks& ranks, int64_t batches_per_step) {
+  const auto stride = static_cast<int>(std::gcd(batches_per_step, ranks.size()));
+  return {.part = ranks.rank() / stride, .parts = ranks.size() / stride, .stride = stride};
+}
+
+void seed_dropout(uint64_t batch_seed, const BatchShare& share) {
+  dropout_random() = Random(share.parts == 1 ? batch_seed : derive_seed(batch_seed, share.part));
+}
+
+int64_t count_over(Ranks& ranks, int64_t own) {
+  return static_cast<int64_t>(ranks.sum({static_cast<double>(own)}).front());
+}
+
+}  // namespace
 
 bool StepResult::is_finite() const {
   return std::isfinite(loss.sum) && std::isfinite(gradient_norm);
 }
 
 Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
-             std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note)
+             std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note,
+             Ranks& ranks)
     : plan_(plan),
       network_(network),
       task_(task),
@@ -24,12 +44,20 @@ Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
       schedule_(std::make_unique<Schedule>(plan.steps)),
       keeper_(plan.config.validation, network, ceil_div(plan.steps, plan.steps_per_epoch)) {
   network.set_training(true);
+  work_with(ranks);
   if (plan.config.schedule) {
     schedule_ =
         make_schedule(*plan.config.schedule, plan.config.prune,
                       {network, optimizer_, plan.steps,
-                       [this](int64_t index) { return calibration_loss(index); }, std::move(note)});
+                       [this](int64_t index) { return calibration_loss(index); }, std::move(note)},
+                      ranks);
   }
+}
+
+void Stage::work_with(Ranks& ranks) {
+  ranks_ = &ranks;
+  exchange_.reset();
+  if (ranks.size() > 1) exchange_.emplace(network_, ranks);
 }
 
 Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
@@ -48,10 +76,12 @@ Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
 
 Variable Stage::calibration_loss(int64_t index) {
   const int64_t per_epoch = task_.batches_per_epoch();
+  const BatchShare share = share_of(ranks(), 1);
   const Batch batch =
-      task_.training_batch(plan_.first_epoch + index / per_epoch, index % per_epoch);
-  dropout_random() = Random(derive_seed(derive_seed(seed_, "calibration"), index));
-  const std::vector<float> weight = {1 / static_cast<float>(batch.count)};
+      task_.training_batch(plan_.first_epoch + index / per_epoch, index % per_epoch, share);
+  const std::vector<float> weight = {1 / static_cast<float>(count_over(ranks(), batch.count))};
+  if (batch.count == 0) return {};
+  seed_dropout(derive_seed(derive_seed(seed_, "calibration"), index), share);
   const Variable sum = batch_loss(batch, false);
   return dot(sum, Tensor::from(weight, sum.shape(), sum.device()));
 }
@@ -60,19 +90,28 @@ LossSum Stage::accumulate_gradients(int64_t step) {
   const int64_t epoch = plan_.first_epoch + step / plan_.steps_per_epoch;
   const int64_t first = step % plan_.steps_per_epoch * plan_.config.update.accumulate;
   const int64_t end = std::min(first + plan_.config.update.accumulate, task_.batches_per_epoch());
-  LossSum total;
-  std::vector<Batch> batches;
-  for (int64_t index = first; index < end; ++index) {
-    batches.push_back(task_.training_batch(epoch, index));
-    total.count += batches.back().count;
+  const BatchShare share = share_of(ranks(), plan_.config.update.accumulate);
+  LossSum own;
+  std::map<int64_t, Batch> batches;  // By their place in the step.
+  for (int64_t index = first + ranks().rank() % share.stride; index < end; index += share.stride) {
+    Batch batch = task_.training_batch(epoch, index, share);
+    own.count += batch.count;
+    if (batch.count > 0) batches[index - first] = std::move(batch);
   }
-  for (size_t i = 0; i < batches.size(); ++i) {
-    dropout_random() = Random(derive_seed(derive_seed(seed_, step), i));
-    const Variable loss = batch_loss(batches[i], teacher_ != nullptr);
-    loss.backward(1 / static_cast<float>(total.count));
-    total.sum += loss.value().item();
+  const int64_t count = count_over(ranks(), own.count);
+  const float weight = 1 / static_cast<float>(count);
+  for (const auto& [place, batch] : batches) {
+    seed_dropout(derive_seed(derive_seed(seed_, step), place), share);
+    const Variable loss = batch_loss(batch, teacher_ != nullptr);
+    if (exchange_ && place == batches.rbegin()->first) {
+      exchange_->backward(loss, weight);
+    } else {
+      loss.backward(weight);
+    }
+    own.sum += loss.value().item();
   }
-  return total;
+  if (exchange_) exchange_->finish(static_cast<float>(own.count) / static_cast<float>(count));
+  return {ranks().sum({own.sum}).front(), count};
 }
 
 double Stage::learning_rate(int64_t step) const {

@@ -3,9 +3,11 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include <shflbw/app/train/checkpoint.h>
+#include <shflbw/app/train/gradient_exchange.h>
 #include <shflbw/app/train/run_plan.h>
 #include <shflbw/app/train/weight_keeper.h>
 #include <shflbw/prune/schedule.h>
@@ -26,7 +28,11 @@ class Stage {
  public:
   /// `teacher` is the packed dense model if the stage distills. `note` takes lines for the log.
   Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
-        std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note);
+        std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note, Ranks& ranks);
+
+  /// The ranks that divide each step's batches. All of them get the result for the whole.
+  Ranks& ranks() const { return *ranks_; }
+  void work_with(Ranks& ranks);
 
   /// Changes no weight unless the result is finite.
   StepResult take_step(int64_t step);
@@ -49,6 +55,9 @@ class Stage {
   Task& task_;
   uint64_t seed_;
   std::unique_ptr<Model> teacher_;
+  Ranks* ranks_ = nullptr;
+  /// Absent for a single rank.
+  std::optional<GradientExchange> exchange_;
   std::vector<Named<Weight>> weights_;
   Optimizer optimizer_;
   std::unique_ptr<Schedule> schedule_;

@@ -10,6 +10,7 @@
 #include <shflbw/app/train/progress.h>
 #include <shflbw/app/train/trainer.h>
 #include <shflbw/core/ops/loss.h>
+#include <shflbw/prune/schedule_setup.h>
 
 namespace shflbw {
 namespace {
@@ -23,13 +24,23 @@ bool has_finite_parameters(const Module& network) {
 }
 
 /// The mean loss of a packed network, without smoothing.
-double validation_loss(Module& network, Task& task) {
+double validation_loss(Module& network, Task& task, Ranks& ranks) {
   const NoGrad no_grad;
-  LossSum total;
-  task.for_each_validation_batch([&](const Batch& batch) {
-    total.add({cross_entropy(batch.forward(network), batch.labels).value().item(), batch.count});
+  LossSum own;
+  task.for_each_validation_batch(ranks, [&](const Batch& batch) {
+    own.add({cross_entropy(batch.forward(network), batch.labels).value().item(), batch.count});
   });
-  return total.mean();
+  const std::vector<double> total = ranks.sum({own.sum, static_cast<double>(own.count)});
+  return total[0] / total[1];
+}
+
+/// The steps of the phases that teams of ranks should now train side by side: as many as there can
+/// be equal teams, so that no rank idles. Fewer than two if the ranks should stay together.
+std::vector<RateWindow> phases_for_teams(const IndependentPhases* schedule, const Ranks& ranks) {
+  if (schedule == nullptr) return {};
+  std::vector<RateWindow> phases = schedule->independent_phases();
+  while (!phases.empty() && ranks.size() % std::ssize(phases) != 0) phases.pop_back();
+  return phases;
 }
 
 int64_t steps_before(const Run& run) {
@@ -44,9 +55,10 @@ class Trainer {
       : run_(run),
         state_(run.state),
         network_(run.model.network()),
-        metrics_(run.folder.metrics(), state_.metrics_bytes),
         progress_(run.log, run.log_is_terminal, run.plan.total_steps - steps_before(run),
-                  run.task.unit()) {}
+                  run.task.unit()) {
+    if (run.ranks.is_first()) metrics_.emplace(run.folder.metrics(), state_.metrics_bytes);
+  }
 
   void run_stages(TensorMap& saved) {
     save_dense_model_if_due();
@@ -67,20 +79,74 @@ class Trainer {
     if (plan().distills) {
       teacher = load_model(run_.folder.dense_model(), network_.device(), Kernels::kDense);
     }
-    Stage stage(plan(), network_, run_.task, run_.config.seed, std::move(teacher),
-                [this](const std::string& message) { progress_.note(plan(), message); });
+    Stage stage(
+        plan(), network_, run_.task, run_.config.seed, std::move(teacher),
+        [this](const std::string& message) { progress_.note(plan(), message); }, run_.ranks);
     if (state_.step == 0) {
       stage.schedule().begin();
     } else {
       stage.load_state(std::exchange(saved, {}));
     }
+    auto* independent = dynamic_cast<IndependentPhases*>(&stage.schedule());
     while (state_.step < plan().steps) {
-      take_step(stage);
-      if (state_.step == plan().steps) break;
-      if (state_.step % plan().steps_per_epoch == 0) end_epoch(stage);
-      if (is_checkpoint_due()) save_checkpoint(stage.state());
+      const std::vector<RateWindow> phases = phases_for_teams(independent, run_.ranks);
+      if (phases.size() > 1) {
+        train_side_by_side(stage, *independent, phases);
+      } else {
+        take_step(stage);
+      }
+      if (state_.step < plan().steps) between_steps(stage);
     }
     end_stage(stage);
+  }
+
+  /// The first team stands where a single process would, so its checkpoints suit any number of
+  /// ranks. They lack the other teams' work, which a resumed run does again.
+  void train_side_by_side(Stage& stage, IndependentPhases& schedule,
+                          const std::vector<RateWindow>& phases) {
+    Ranks& all = run_.ranks;
+    const int team = all.rank() / (all.size() / static_cast<int>(phases.size()));
+    const std::unique_ptr<Ranks> members = all.split(team);
+    progress_.note(plan(),
+                   fmt::format("{} phases train side by side, on {} rank{} each", phases.size(),
+                               members->size(), members->size() == 1 ? "" : "s"));
+    stage.work_with(*members);
+    schedule.fork(team, *members);
+    held_metrics_.clear();
+    if (team > 0) {
+      state_.step = phases[team].first;
+      state_.unlogged = {};
+      between_steps(stage);
+    }
+    const int64_t own_end = phases[team].first + phases[team].length;
+    while (state_.step < own_end) {
+      take_step(stage);
+      if (state_.step < own_end) between_steps(stage);
+    }
+    all.barrier();
+    schedule.join();
+    stage.work_with(all);
+
+    for (const std::string& lines : all.gather(members->is_first() ? held_metrics_ : "")) {
+      if (metrics_) metrics_->append(lines);
+    }
+    state_.step = phases.back().first + phases.back().length;
+    state_.unlogged = {};
+    progress_.skip(state_.step - own_end);
+  }
+
+  void between_steps(Stage& stage) {
+    if (state_.step % plan().steps_per_epoch == 0) end_epoch(stage);
+    is_asked_to_stop_ = stage.ranks().sum({StopSignals::received() ? 1.0 : 0.0}).front() > 0;
+    if (is_checkpoint_due()) save_checkpoint(stage.state());
+  }
+
+  void add_metrics(const Json& record) {
+    if (metrics_) {
+      metrics_->append(record.dump() + "\n");
+    } else {
+      held_metrics_ += record.dump() + "\n";
+    }
   }
 
   void take_step(Stage& stage) {
@@ -97,7 +163,7 @@ class Trainer {
     line.set("loss", std::exchange(state_.unlogged, {}).mean());
     line.set("lr", result.learning_rate).set("grad_norm", result.gradient_norm);
     for (const auto& [name, value] : stage.schedule().metrics()) line.set(name, value);
-    metrics_.add(line);
+    add_metrics(line);
   }
 
   int64_t log_interval() const {
@@ -120,7 +186,8 @@ class Trainer {
     std::optional<double> quality;
     if (every > 0 && (epoch % every == 0 || state_.step == plan().steps)) {
       const double epochs = plan().epochs_after(state_.step);
-      quality = validate(epochs > 0 ? fmt::format("epoch {:.4g}", epochs) : "after the cut");
+      quality = validate(stage.ranks(),
+                         epochs > 0 ? fmt::format("epoch {:.4g}", epochs) : "after the cut");
     }
     stage.keeper().offer(epoch, quality);
   }
@@ -131,56 +198,60 @@ class Trainer {
     end_epoch(stage);
     if (const std::optional<std::string> kept = stage.keeper().apply()) {
       progress_.note(plan(), "keeping " + *kept);
-      if (plan().config.validation.every_epochs > 0) validate("kept weights");
+      if (plan().config.validation.every_epochs > 0) validate(stage.ranks(), "kept weights");
     }
-    metrics_.add(record("stage_end"));
+    add_metrics(record("stage_end"));
   }
 
   /// Returns a figure that is higher for better weights; nothing without validation data.
-  std::optional<double> validate(const std::string& when) {
+  std::optional<double> validate(Ranks& ranks, const std::string& when) {
     if (!run_.task.has(Split::kValidation)) return std::nullopt;
     network_.pack(Kernels::kDense);
-    const double loss = validation_loss(network_, run_.task);
+    const double loss = validation_loss(network_, run_.task, ranks);
     if (!std::isfinite(loss)) fail_diverged("the validation loss");
     double quality = -loss;
     Json line = record("validation").set("loss", loss);
     std::string message = fmt::format("{}: validation loss {:.4f}", when, loss);
     if (plan().config.validation.by == ValidationConfig::Measure::kMetric) {
-      quality = run_.task.evaluate(run_.model, Split::kValidation).value;
+      quality = run_.task.evaluate(run_.model, Split::kValidation, ranks).value;
       line.set(run_.task.metric(), quality);
       message += fmt::format(", {} {:.2f}", run_.task.metric(), quality);
     }
     network_.set_training(true);
-    metrics_.add(line);
+    add_metrics(line);
     progress_.note(plan(), message);
     return quality;
   }
 
   void save_dense_model_if_due() const {
     if (run_.plan.has_dense_model && state_.stage == run_.plan.dense_stages && state_.step == 0) {
-      write_weight_file(run_.folder.dense_model(), run_.model_file());
+      if (run_.ranks.is_first()) write_weight_file(run_.folder.dense_model(), run_.model_file());
+      run_.ranks.barrier();  // All ranks may read it, as a teacher.
     }
   }
 
   bool is_checkpoint_due() const {
     const CheckpointConfig& config = run_.config.checkpoint;
-    return StopSignals::received() ||
-           (config.every_steps > 0 && steps_before(run_) % config.every_steps == 0) ||
+    const int64_t every = config.every_steps;
+    return is_asked_to_stop_ ||
+           (every > 0 && steps_before(run_) / every > checkpoint_step_ / every) ||
            (config.every_minutes > 0 && since_checkpoint_.seconds() >= 60 * config.every_minutes);
   }
 
-  /// Also where a requested stop takes effect.
+  /// Also where a requested stop takes effect: the first rank's error ends the others.
   void save_checkpoint(const TensorMap& stage_state) {
+    checkpoint_step_ = steps_before(run_);
+    state_.seconds += std::exchange(since_checkpoint_, {}).seconds();
+    if (!run_.ranks.is_first()) return;
     // Broken weights must not rotate the last good checkpoint away.
     if (state_.step > 0 && !has_finite_parameters(network_)) fail_diverged("a weight");
-    state_.metrics_bytes = metrics_.bytes();
-    state_.seconds += std::exchange(since_checkpoint_, {}).seconds();
+    state_.metrics_bytes = metrics_->bytes();
     WeightFile file = run_.model_file();
     add_training_state(file, state_, stage_state);
     const std::filesystem::path path = run_.folder.checkpoint(steps_before(run_), state_.stage);
     write_weight_file(path, file);
     run_.folder.rotate_checkpoints(run_.config.checkpoint.keep);
-    if (StopSignals::received()) {
+    if (is_asked_to_stop_ || StopSignals::received()) {
       throw std::runtime_error(fmt::format(
           "stopped by a signal after step {} of {}, and saved {}; add --resume to go on",
           steps_before(run_), run_.plan.total_steps, path.string()));
@@ -199,9 +270,13 @@ class Trainer {
   Run& run_;
   RunState& state_;
   Module& network_;
-  MetricsLog metrics_;
+  /// The first rank's. The others hold their lines, which matter if they train a phase without it.
+  std::optional<MetricsLog> metrics_;
+  std::string held_metrics_;
   Progress progress_;
   Stopwatch since_checkpoint_;
+  int64_t checkpoint_step_ = steps_before(run_);
+  bool is_asked_to_stop_ = false;
 };
 
 }  // namespace

@@ -15,6 +15,8 @@ struct Run {
   const RunFolder& folder;
   Model& model;
   Task& task;
+  /// All hold the same model. Only the first writes to the folder, and has a log that shows.
+  Ranks& ranks;
   std::ostream& log;
   bool log_is_terminal = false;
   /// What imported weights were called; see copy_origin.

@@ -85,9 +85,10 @@ ImageBatch ImageLoader::batch(int64_t epoch, int64_t index) {
 
 void ImageLoader::prefetch_after(Position position) {
   const auto [epoch, index] = position;
-  const bool ends_epoch = index + 1 == batch_count();
+  const bool ends_epoch = index + options_.stride >= batch_count();
   if (ends_epoch && !options_.training) return;
-  prefetched_position_ = ends_epoch ? Position{epoch + 1, 0} : Position{epoch, index + 1};
+  prefetched_position_ = ends_epoch ? Position{epoch + 1, index % options_.stride}
+                                    : Position{epoch, index + options_.stride};
   prefetched_ = std::async(std::launch::async, &ImageLoader::assemble, this,
                            prefetched_position_.first, examples_at(prefetched_position_));
 }

@@ -36,6 +36,8 @@ struct ImageLoaderOptions {
   /// This loader gives part `rank` of each batch cut into `ranks` parts. A part may be empty.
   int rank = 0;
   int ranks = 1;
+  /// The caller takes one batch in this many, which tells what to decode next.
+  int64_t stride = 1;
 };
 
 /// A batch depends on the options, the epoch and its index alone, so a run can resume anywhere.

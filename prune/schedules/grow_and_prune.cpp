@@ -35,13 +35,10 @@ class GrowAndPrune : public PruningSchedule {
   void after_update(int64_t step) override {
     if (!phases_.ends_with(step) || step + 1 >= steps()) return;
     pruner().cut(partition(grown()));
-    change_partition();
-    ++phase_;
-    grow();
+    start_next_phase();
   }
 
   void finish() override {
-    pruner().cut(partition(grown()));
     end_stage();
     pruner().check_outcome();
   }
@@ -70,13 +67,30 @@ class GrowAndPrune : public PruningSchedule {
   const Targets& partition(int64_t index) const { return partitions_[index]; }
   int64_t grown() const { return phase_ % partition_count(); }
 
+  const Phases& phases() const { return phases_; }
+  int64_t phase() const { return phase_; }
+  void set_phase(int64_t phase) { phase_ = phase; }
+
+  void grow() {
+    for (Target* layer : partition(grown())) layer->release();
+    if (restart_) pruner().context().optimizer.restart();
+    pruner().note(fmt::format("phase {} of {}: partition {} trains dense", phase_ + 1,
+                              phases_.count(), grown() + 1));
+  }
+
+  void start_next_phase() {
+    change_partition();
+    ++phase_;
+    grow();
+  }
+
   /// The first partition is about to grow, and cutting it would only lose what it has learned.
   virtual void first_cut() {
     for (int64_t i = 1; i < partition_count(); ++i) pruner().cut(partition(i));
   }
-  /// Each is called once the grown partition has been cut.
+  /// Called once the grown partition has been cut.
   virtual void change_partition() {}
-  virtual void end_stage() {}
+  virtual void end_stage() { pruner().cut(partition(grown())); }
 
  private:
   std::vector<Targets> find_partitions(const GrowAndPruneConfig& config) const {
@@ -90,13 +104,6 @@ class GrowAndPrune : public PruningSchedule {
     return partitions;
   }
 
-  void grow() {
-    for (Target* layer : partition(grown())) layer->release();
-    if (restart_) pruner().context().optimizer.restart();
-    pruner().note(fmt::format("phase {} of {}: partition {} trains dense", phase_ + 1,
-                              phases_.count(), grown() + 1));
-  }
-
   std::vector<Targets> partitions_;
   Phases phases_;
   bool restart_;
@@ -105,11 +112,49 @@ class GrowAndPrune : public PruningSchedule {
 
 /// Every phase of a round starts from the same model, and contributes the tensors that its
 /// partition owns to the model of the next round. The phases of a round are thus independent.
-class ParallelGrowAndPrune final : public GrowAndPrune {
+class ParallelGrowAndPrune final : public GrowAndPrune, public IndependentPhases {
  public:
   ParallelGrowAndPrune(const GrowAndPruneConfig& config, std::unique_ptr<Pruner> lent)
       : GrowAndPrune(config, std::move(lent)),
-        owners_(tensor_owners(config, pruner().plan(), pruner().context().model)) {}
+        owners_(tensor_owners(config, pruner().plan(), pruner().context().model)),
+        all_ranks_(pruner().ranks()) {}
+
+  void after_update(int64_t step) override {
+    if (!is_forked()) GrowAndPrune::after_update(step);
+  }
+
+  std::vector<RateWindow> independent_phases() const override {
+    const int64_t end = std::min(phases().count(), round_up(phase() + 1, partition_count()));
+    std::vector<RateWindow> windows;
+    for (int64_t i = phase(); i < end; ++i) windows.push_back(phases().window(i));
+    return windows;
+  }
+
+  void fork(int team, Ranks& members) override {
+    pruner().work_with(members);
+    if (team == 0) return;
+    for (int64_t i = 0; i < partition_count(); ++i) restore(kStartPrefix, i);
+    set_phase(phase() + team);
+    grow();
+  }
+
+  void join() override {
+    pruner().cut(partition(grown()));
+    const int team_size = pruner().ranks().size();
+    const int own_team = all_ranks_.rank() / team_size;
+    const int64_t first_phase = phase() - own_team;
+    pruner().work_with(all_ranks_);
+    for (int team = 0; team * team_size < all_ranks_.size(); ++team) {
+      set_phase(first_phase + team);
+      // On the other teams, this only makes room for the broadcast.
+      for (const auto& [key, tensor] : store(kMergedPrefix, grown())) {
+        all_ranks_.broadcast(tensor, team * team_size);
+      }
+    }
+    restore(kMergedPrefix, grown());
+    is_last_cut_made_ = phase() + 1 == phases().count();
+    if (!is_last_cut_made_) start_next_phase();
+  }
 
   TensorMap state() const override {
     TensorMap state = GrowAndPrune::state();
@@ -128,6 +173,8 @@ class ParallelGrowAndPrune final : public GrowAndPrune {
   }
 
  private:
+  bool is_forked() const { return &pruner().ranks() != &all_ranks_; }
+
   void first_cut() override {
     for (int64_t i = 0; i < partition_count(); ++i) pruner().cut(partition(i));
     start_round();
@@ -143,7 +190,10 @@ class ParallelGrowAndPrune final : public GrowAndPrune {
     for (int64_t i = 0; i < partition_count(); ++i) restore(kStartPrefix, i);
   }
 
-  void end_stage() override { merge(); }
+  void end_stage() override {
+    if (!is_last_cut_made_) GrowAndPrune::end_stage();
+    merge();
+  }
 
   void start_round() {
     copies_.clear();
@@ -157,14 +207,18 @@ class ParallelGrowAndPrune final : public GrowAndPrune {
     }
   }
 
-  void store(const std::string& prefix, int64_t owner) {
+  /// Returns the copies that it made.
+  TensorMap store(const std::string& prefix, int64_t owner) {
+    TensorMap stored;
     for (const Named<Parameter>& parameter : pruner().context().model.parameters()) {
       if (owners_.at(parameter.name) != owner) continue;
-      copies_[prefix + parameter.name] = parameter.item->value().to(Device::kCpu).clone();
+      stored[prefix + parameter.name] = parameter.item->value().to(Device::kCpu).clone();
     }
     for (const Target* layer : partition(owner)) {
-      save_mask(copies_, prefix + layer->name, *layer->weight->mask());
+      save_mask(stored, prefix + layer->name, *layer->weight->mask());
     }
+    for (const auto& [key, tensor] : stored) copies_[key] = tensor;
+    return stored;
   }
 
   void restore(const std::string& prefix, int64_t owner) {
@@ -181,6 +235,8 @@ class ParallelGrowAndPrune final : public GrowAndPrune {
   std::map<std::string, int64_t> owners_;
   /// The values and masks that the round started from, and those that its phases have produced.
   TensorMap copies_;
+  Ranks& all_ranks_;
+  bool is_last_cut_made_ = false;
 };
 
 }  // namespace

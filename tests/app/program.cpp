@@ -22,6 +22,26 @@ Outcome run_shflbw(const Arguments& arguments, const std::string& input) {
 }
 
 Program::Program(const Arguments& arguments, const std::string& input) {
+  start({}, arguments, input);
+}
+
+Program::Program(int ranks, const Arguments& arguments) : is_launcher_(true) {
+  // Each rank leaves its process id in a file.
+  const std::string wrapper = R"(echo $$ > "$0/${OMPI_COMM_WORLD_RANK:-$PMI_RANK}"; exec "$@")";
+  start({"/usr/bin/env", "OMPI_ALLOW_RUN_AS_ROOT=1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
+         "OMPI_MCA_plm=isolated", "OMPI_MCA_oob_tcp_if_include=lo", "OMPI_MCA_pml=ob1",
+         "OMPI_MCA_btl=self,vader", "OMPI_MCA_btl_vader_single_copy_mechanism=none",
+         "OMPI_MCA_rmaps_base_oversubscribe=1", "OMPI_MCA_hwloc_base_binding_policy=none",
+         "OMPI_MCA_mpi_yield_when_idle=1", "OMPI_MCA_orte_tmpdir_base=" + streams_.path().string(),
+         SHFLBW_LAUNCHER, "-n", std::to_string(ranks), "/bin/sh", "-c", wrapper, streams_.path()},
+        arguments, "");
+}
+
+bool Program::has_launcher() {
+  return std::filesystem::exists(SHFLBW_LAUNCHER);
+}
+
+void Program::start(Arguments words, const Arguments& arguments, const std::string& input) {
   posix_spawn_file_actions_t actions;
   posix_spawn_file_actions_init(&actions);
   const auto redirect = [&](int descriptor, const std::filesystem::path& file, int mode) {
@@ -31,7 +51,7 @@ Program::Program(const Arguments& arguments, const std::string& input) {
   redirect(STDOUT_FILENO, streams_.write("out", ""), O_WRONLY);
   redirect(STDERR_FILENO, streams_.write("err", ""), O_WRONLY);
 
-  Arguments words = {SHFLBW_PROGRAM};
+  words.emplace_back(SHFLBW_PROGRAM);
   words.insert(words.end(), arguments.begin(), arguments.end());
   std::vector<char*> argv;
   for (std::string& word : words) argv.push_back(word.data());
@@ -42,7 +62,7 @@ Program::Program(const Arguments& arguments, const std::string& input) {
 }
 
 Program::~Program() {
-  send(SIGKILL);
+  send(is_launcher_ ? SIGTERM : SIGKILL);  // A launcher has its ranks to end.
   if (child_ != 0) waitpid(child_, nullptr, 0);
 }
 
@@ -53,6 +73,10 @@ bool Program::is_running() {
 
 void Program::send(int signal) {
   if (is_running()) kill(child_, signal);
+}
+
+void Program::send_to_rank(int rank, int signal) {
+  if (is_running()) kill(std::stoi(file_bytes(streams_ / std::to_string(rank))), signal);
 }
 
 Outcome Program::wait() {

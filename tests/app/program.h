@@ -32,19 +32,26 @@ Outcome run_shflbw(const Arguments& arguments, const std::string& input = "");
 class Program {
  public:
   explicit Program(const Arguments& arguments, const std::string& input = "");
+  /// Under mpirun, on shared memory and the loopback interface.
+  Program(int ranks, const Arguments& arguments);
+  static bool has_launcher();
   ~Program();
   Program(const Program&) = delete;
   Program& operator=(const Program&) = delete;
 
   bool is_running();
   void send(int signal);
+  void send_to_rank(int rank, int signal);
   Outcome wait();
 
  private:
+  void start(Arguments words, const Arguments& arguments, const std::string& input);
+
   TempDir streams_;
   /// 0 once the child has been waited for.
   pid_t child_ = 0;
   int wait_status_ = 0;
+  bool is_launcher_ = false;
 };
 
 }  // namespace shflbw::test

@@ -18,7 +18,7 @@ class SlicedTask final : public Task {
   explicit SlicedTask(std::vector<int64_t> bounds) : bounds_(std::move(bounds)) {}
 
   int64_t batches_per_epoch() const override { return std::ssize(bounds_) - 1; }
-  Batch training_batch(int64_t /*epoch*/, int64_t index) override {
+  Batch training_batch(int64_t /*epoch*/, int64_t index, const BatchShare& /*share*/) override {
     const int64_t begin = bounds_.at(index);
     const int64_t end = bounds_.at(index + 1);
     const Tensor inputs = inputs_.slice(begin, end).clone();
@@ -30,8 +30,9 @@ class SlicedTask final : public Task {
   std::string unit() const override { return "rows"; }
   std::string description() const override { return "12 rows"; }
   bool has(Split /*split*/) const override { return false; }
-  void for_each_validation_batch(const std::function<void(const Batch&)>& /*visit*/) override {}
-  Scores evaluate(Model& /*model*/, Split /*split*/) override { return {}; }
+  void for_each_validation_batch(const Ranks& /*ranks*/,
+                                 const std::function<void(const Batch&)>& /*visit*/) override {}
+  Scores evaluate(Model& /*model*/, Split /*split*/, Ranks& /*ranks*/) override { return {}; }
   Workload workload() override { return {}; }
 
  private:
@@ -47,7 +48,7 @@ Tensor weight_after_steps(const std::vector<int64_t>& bounds) {
   const StageConfig config{.update = {.learning_rate = 0.5, .accumulate = task.batches_per_epoch()},
                            .loss = {.label_smoothing = 0.1}};
   const StagePlan plan{.config = config, .steps = 5};
-  Stage stage(plan, layer, task, 1, nullptr, {});
+  Stage stage(plan, layer, task, 1, nullptr, {}, single_process());
   for (int64_t step = 0; step < plan.steps; ++step) EXPECT_EQ(stage.take_step(step).loss.count, 12);
   return layer.weights().front().item->value();
 }
@@ -65,7 +66,7 @@ TEST(Stage, PrunedEntriesAreExactlyZeroAfterEveryStep) {
     const StageConfig config{
         .update = {.optimizer = {.kind = kind, .weight_decay = 0.1}, .learning_rate = 0.05}};
     const StagePlan plan{.config = config, .steps = 20};
-    Stage stage(plan, layer, task, 1, nullptr, {});
+    Stage stage(plan, layer, task, 1, nullptr, {}, single_process());
     for (int64_t step = 0; step < 10; ++step) stage.take_step(step);
     weight.set_mask(search_mask(magnitude_scores(weight.value()), {.vector = 4, .sparsity = 0.5}));
     const std::vector<uint8_t> keep = weight.keep().to_vector<uint8_t>();

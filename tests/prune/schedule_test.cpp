@@ -6,6 +6,7 @@
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/layers/state.h>
+#include <shflbw/prune/schedule_setup.h>
 
 #include "support/compare.h"
 #include "support/files.h"
