@@ -1,39 +1,19 @@
-find_package(OpenMP REQUIRED COMPONENTS CXX)
-find_package(Threads REQUIRED)
-find_package(ZLIB REQUIRED)
-find_package(fmt REQUIRED)
+include(${CMAKE_CURRENT_LIST_DIR}/Libraries.cmake)
+get_property(SHFLBW_LIBRARY_PACKAGES GLOBAL PROPERTY SHFLBW_VENDOR_PACKAGES)
+list(APPEND SHFLBW_LIBRARY_PACKAGES libfmt-dev zlib1g-dev)
+
+# The rest is needed only to build.
 find_package(Eigen3 3.4 REQUIRED NO_MODULE)
 find_package(nlohmann_json 3.10 REQUIRED)
+shflbw_find_vendor(cli11 HEADER CLI/CLI.hpp PACKAGE libcli11-dev)
+
+set(SHFLBW_WITH_MPI OFF)
 if(SHFLBW_MPI)
   find_package(MPI QUIET COMPONENTS C)
 endif()
-
-# Defines the target vendor::NAME from a header and libraries. It serves the packages whose CMake
-# config is missing on Debian (OpenCV modules) or needs more than we use (oneDNN wants OpenCL).
-function(shflbw_find_vendor name)
-  cmake_parse_arguments(ARG "" "HEADER;PACKAGE" "LIBRARIES" ${ARGN})
-  set(advice "${name} was not found. On Debian or Ubuntu: apt-get install ${ARG_PACKAGE}")
-  find_path(${name}_INCLUDE_DIR ${ARG_HEADER} PATH_SUFFIXES opencv4)
-  if(NOT ${name}_INCLUDE_DIR)
-    message(FATAL_ERROR "${advice}")
-  endif()
-  add_library(vendor::${name} INTERFACE IMPORTED GLOBAL)
-  target_include_directories(vendor::${name} INTERFACE ${${name}_INCLUDE_DIR})
-  foreach(library IN LISTS ARG_LIBRARIES)
-    find_library(${library}_LIBRARY ${library})
-    if(NOT ${library}_LIBRARY)
-      message(FATAL_ERROR "${advice}")
-    endif()
-    target_link_libraries(vendor::${name} INTERFACE ${${library}_LIBRARY})
-  endforeach()
-endfunction()
-
-shflbw_find_vendor(onednn HEADER oneapi/dnnl/dnnl.hpp LIBRARIES dnnl PACKAGE libdnnl-dev)
-shflbw_find_vendor(highway HEADER hwy/highway.h LIBRARIES hwy PACKAGE libhwy-dev)
-shflbw_find_vendor(yaml HEADER yaml-cpp/yaml.h LIBRARIES yaml-cpp PACKAGE libyaml-cpp-dev)
-shflbw_find_vendor(cli11 HEADER CLI/CLI.hpp PACKAGE libcli11-dev)
-shflbw_find_vendor(utf8proc HEADER utf8proc.h LIBRARIES utf8proc PACKAGE libutf8proc-dev)
-shflbw_find_vendor(sentencepiece HEADER sentencepiece_processor.h
-                   LIBRARIES sentencepiece sentencepiece_train PACKAGE libsentencepiece-dev)
-shflbw_find_vendor(opencv HEADER opencv2/imgcodecs.hpp
-                   LIBRARIES opencv_imgcodecs opencv_core PACKAGE libopencv-imgcodecs-dev)
+if(SHFLBW_MPI AND MPI_C_FOUND)
+  set(SHFLBW_WITH_MPI ON)
+  add_library(vendor::mpi INTERFACE IMPORTED)
+  target_link_libraries(vendor::mpi INTERFACE MPI::MPI_C)
+  target_compile_definitions(vendor::mpi INTERFACE SHFLBW_WITH_MPI OMPI_SKIP_MPICXX MPICH_SKIP_MPICXX)
+endif()

@@ -8,6 +8,8 @@ function(shflbw_configure target)
   target_compile_options(${target} PRIVATE
     $<$<COMPILE_LANGUAGE:CXX>:-Wall -Wextra -Wshadow -Wno-missing-field-initializers
                               -fno-math-errno -fno-trapping-math -ffp-contract=fast>
+    # A project that fetches this one may have chosen no build type.
+    $<$<CONFIG:>:-O3>
     $<$<AND:$<COMPILE_LANGUAGE:CXX>,$<BOOL:${SHFLBW_WERROR}>>:-Werror>
     # GCC 12 reports overlaps that cannot happen inside std::string's operator+.
     $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>)

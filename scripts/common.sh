@@ -11,8 +11,8 @@ build_packages=(
 )
 # shellcheck disable=SC2034 # The scripts that source this one use it.
 test_packages=(
-  dataset-fashion-mnist libgmock-dev libgtest-dev libopenmpi-dev librapidcheck-dev openmpi-bin
-  python3-numpy
+  dataset-fashion-mnist dpkg-dev file libgmock-dev libgtest-dev libopenmpi-dev librapidcheck-dev
+  openmpi-bin python3-numpy
 )
 # The GPU emulator's fibers.
 if command -v nvcc >/dev/null || [[ -x /usr/local/cuda/bin/nvcc ]]; then

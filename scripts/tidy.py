@@ -56,9 +56,10 @@ def plan_batches(build: Path, sources: set[Path]) -> list[Batch]:
     for source, command in compile_commands(build).items():
         if source not in sources:
             continue
-        # Highway includes such a source again for each instruction set, and all fuzzers define the
-        # same entry point.
-        alone = b"hwy/foreach_target.h" in source.read_bytes() or source.stem.endswith("_fuzzer")
+        # Highway includes such a source again for each instruction set, and fuzzers and examples
+        # all define the same entry point.
+        is_program = source.stem.endswith("_fuzzer") or source.parent.name == "examples"
+        alone = is_program or b"hwy/foreach_target.h" in source.read_bytes()
         name = (source if alone else source.parent).relative_to(ROOT)
         grouped[name, compile_flags(command)].append(source)
     for source in sorted(sources.difference(*grouped.values())):

@@ -3,7 +3,6 @@
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/tasks/image_model.h>
 #include <shflbw/core/check.h>
-#include <shflbw/data/metrics/top_k.h>
 
 namespace shflbw {
 namespace {
@@ -28,7 +27,8 @@ class ClassifyCommand final : public Command {
     std::string faults;
     for (const std::filesystem::path& path : image_paths_) {
       try {
-        add_result(*model, path, classify(*model, path));
+        const Image image = read_image(path, model->config().preprocessing.exif);
+        add_result(*model, path, model->classify(image, top_));
       } catch (const InputError& error) {
         results_.push(Json::object({{"file", path.string()}, {"error", error.what()}}));
         faults += "\n  " + printable_text(error.what());
@@ -40,14 +40,6 @@ class ClassifyCommand final : public Command {
   }
 
  private:
-  std::vector<ClassProbability> classify(const ImageModel& model,
-                                         const std::filesystem::path& path) const {
-    const Preprocessing& input = model.config().preprocessing;
-    const Tensor image = Tensor::empty({1, input.size.height, input.size.width, input.channels()});
-    preprocess(read_image(path, input.exif), input, image.data());
-    return likeliest_classes(model.logits(image).to_vector(), top_);
-  }
-
   void add_result(const ImageModel& model, const std::filesystem::path& path,
                   const std::vector<ClassProbability>& likeliest) {
     Json classes = Json::list();

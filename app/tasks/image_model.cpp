@@ -5,7 +5,6 @@
 #include <shflbw/app/cli/table.h>
 #include <shflbw/app/tasks/image_model.h>
 #include <shflbw/core/check.h>
-#include <shflbw/data/metrics/top_k.h>
 
 namespace shflbw {
 
@@ -43,6 +42,13 @@ std::string ImageModel::class_name(int32_t label) const {
 Tensor ImageModel::logits(const Tensor& images) const {
   const NoGrad no_grad;
   return network_->forward(images.to(network_->device())).value();
+}
+
+std::vector<ClassProbability> ImageModel::classify(const Image& image, int64_t top) const {
+  const Preprocessing& input = config_.preprocessing;
+  const Tensor batch = Tensor::empty({1, input.size.height, input.size.width, input.channels()});
+  preprocess(image, input, batch.data());
+  return likeliest_classes(logits(batch).to_vector(), top);
 }
 
 Scores ImageModel::score(const ImageSet& set, const ImageLoaderOptions& options, Ranks& ranks,

@@ -6,6 +6,7 @@
 
 #include <shflbw/app/tasks/image_config.h>
 #include <shflbw/app/tasks/model.h>
+#include <shflbw/data/metrics/top_k.h>
 
 namespace shflbw {
 
@@ -34,6 +35,7 @@ class ImageModel final : public Model {
 
   /// Preprocessed images [N, H, W, C], on any device, to logits [N, classes].
   Tensor logits(const Tensor& images) const;
+  std::vector<ClassProbability> classify(const Image& image, int64_t top) const;
   /// Top-1 and top-5 on a set that has this model's labels.
   Scores score(const ImageSet& set, const ImageLoaderOptions& options, Ranks& ranks,
                SkippedImages& skipped) const;

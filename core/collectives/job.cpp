@@ -11,6 +11,11 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/collectives/job.h>
 #include <shflbw/core/collectives/mpi_ranks.h>
+#include <shflbw/core/collectives/nccl_ranks.h>
+
+#ifdef SHFLBW_WITH_CUDA
+#include <shflbw/core/cuda/runtime.h>
+#endif
 
 namespace shflbw {
 namespace {
@@ -36,7 +41,7 @@ std::string machine_name() {
 void Job::join() {
   const long launched = launched_size();
   if (launched == 1) return;
-#ifdef SHFLBW_MPI
+#ifdef SHFLBW_WITH_MPI
   hosts_ = start_mpi();
   if (launched > hosts_->size()) {
     fail_input(
@@ -52,6 +57,7 @@ void Job::join() {
 }
 
 Ranks& Job::ranks() const {
+  if (gpus_) return *gpus_;
   return hosts_ ? *hosts_ : single_process();
 }
 
@@ -65,7 +71,26 @@ int Job::fair_thread_count() const {
 }
 
 Device Job::take_device(std::string_view name) {
-  return choose_device(name);
+  if (ranks().size() == 1) return choose_device(name);
+  const std::string machine = machine_name();
+#ifdef SHFLBW_WITH_CUDA
+  const std::vector<std::string> machines = ranks().gather(machine);
+  const auto local_rank = std::count(machines.begin(), machines.begin() + ranks().rank(), machine);
+  // A scheduler may show each rank only its own GPU.
+  if (const int gpus = name == "cpu" ? 0 : cuda::device_count(); gpus > 0) {
+    cuda::select_device(static_cast<int>(local_rank % gpus));
+  }
+#endif
+  const Device device = choose_device(name);
+  const std::string first = ranks().gather(std::string(to_string(device))).front();
+  if (first != to_string(device)) {
+    fail_input("the device on {} is {}, but that of rank 0 is {}; choose one with --device",
+               machine, to_string(device), first);
+  }
+#ifdef SHFLBW_NCCL_DEVICE
+  if (device == Device::SHFLBW_NCCL_DEVICE) gpus_ = with_nccl(hosts_, device, machine);
+#endif
+  return device;
 }
 
 void Job::fail(std::string_view message, [[maybe_unused]] int status, std::ostream& log) const {
@@ -76,7 +101,7 @@ void Job::fail(std::string_view message, [[maybe_unused]] int status, std::ostre
     std::this_thread::sleep_for(std::chrono::seconds(2));
     log << fmt::format("error: rank {}: {}\n", ranks().rank(), message) << std::flush;
   }
-#ifdef SHFLBW_MPI
+#ifdef SHFLBW_WITH_MPI
   if (ranks().size() > 1) abort_mpi(status);
 #endif
 }

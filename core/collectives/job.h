@@ -25,7 +25,9 @@ class Job {
   void fail(std::string_view message, int status, std::ostream& log) const;
 
  private:
-  std::unique_ptr<Ranks> hosts_;
+  std::shared_ptr<Ranks> hosts_;
+  /// The same ranks with NCCL, if they compute on GPUs.
+  std::unique_ptr<Ranks> gpus_;
 };
 
 }  // namespace shflbw

@@ -22,23 +22,38 @@ Outcome run_shflbw(const Arguments& arguments, const std::string& input) {
 }
 
 Program::Program(const Arguments& arguments, const std::string& input) {
-  start({}, arguments, input);
+  start({SHFLBW_PROGRAM}, arguments, input);
 }
 
-Program::Program(int ranks, const Arguments& arguments) : is_launcher_(true) {
+Program::Program(int ranks, const Arguments& arguments, Transport transport) : is_launcher_(true) {
   // Each rank leaves its process id in a file.
   const std::string wrapper = R"(echo $$ > "$0/${OMPI_COMM_WORLD_RANK:-$PMI_RANK}"; exec "$@")";
-  start({"/usr/bin/env", "OMPI_ALLOW_RUN_AS_ROOT=1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
-         "OMPI_MCA_plm=isolated", "OMPI_MCA_oob_tcp_if_include=lo", "OMPI_MCA_pml=ob1",
-         "OMPI_MCA_btl=self,vader", "OMPI_MCA_btl_vader_single_copy_mechanism=none",
-         "OMPI_MCA_rmaps_base_oversubscribe=1", "OMPI_MCA_hwloc_base_binding_policy=none",
-         "OMPI_MCA_mpi_yield_when_idle=1", "OMPI_MCA_orte_tmpdir_base=" + streams_.path().string(),
-         SHFLBW_LAUNCHER, "-n", std::to_string(ranks), "/bin/sh", "-c", wrapper, streams_.path()},
+  start({"/usr/bin/env",
+         "OMPI_ALLOW_RUN_AS_ROOT=1",
+         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
+         "OMPI_MCA_plm=isolated",
+         "OMPI_MCA_oob_tcp_if_include=lo",
+         "OMPI_MCA_pml=ob1",
+         "OMPI_MCA_btl=self,vader",
+         "OMPI_MCA_btl_vader_single_copy_mechanism=none",
+         "OMPI_MCA_rmaps_base_oversubscribe=1",
+         "OMPI_MCA_hwloc_base_binding_policy=none",
+         "OMPI_MCA_mpi_yield_when_idle=1",
+         "OMPI_MCA_orte_tmpdir_base=" + streams_.path().string(),
+         SHFLBW_LAUNCHER,
+         "-n",
+         std::to_string(ranks),
+         "/bin/sh",
+         "-c",
+         wrapper,
+         streams_.path(),
+         transport == Transport::kMpi ? SHFLBW_PROGRAM : SHFLBW_NCCL_PROGRAM},
         arguments, "");
 }
 
-bool Program::has_launcher() {
-  return std::filesystem::exists(SHFLBW_LAUNCHER);
+bool Program::can_launch(Transport transport) {
+  return std::filesystem::exists(SHFLBW_LAUNCHER) &&
+         (transport == Transport::kMpi || std::filesystem::exists(SHFLBW_NCCL_PROGRAM));
 }
 
 void Program::start(Arguments words, const Arguments& arguments, const std::string& input) {
@@ -51,7 +66,6 @@ void Program::start(Arguments words, const Arguments& arguments, const std::stri
   redirect(STDOUT_FILENO, streams_.write("out", ""), O_WRONLY);
   redirect(STDERR_FILENO, streams_.write("err", ""), O_WRONLY);
 
-  words.emplace_back(SHFLBW_PROGRAM);
   words.insert(words.end(), arguments.begin(), arguments.end());
   std::vector<char*> argv;
   for (std::string& word : words) argv.push_back(word.data());

@@ -32,9 +32,10 @@ Outcome run_shflbw(const Arguments& arguments, const std::string& input = "");
 class Program {
  public:
   explicit Program(const Arguments& arguments, const std::string& input = "");
+  enum class Transport : uint8_t { kMpi, kNcclStandIn };
   /// Under mpirun, on shared memory and the loopback interface.
-  Program(int ranks, const Arguments& arguments);
-  static bool has_launcher();
+  Program(int ranks, const Arguments& arguments, Transport transport = Transport::kMpi);
+  static bool can_launch(Transport transport);
   ~Program();
   Program(const Program&) = delete;
   Program& operator=(const Program&) = delete;

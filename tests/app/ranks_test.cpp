@@ -12,6 +12,14 @@
 namespace shflbw::test {
 namespace {
 
+constexpr const char* kStagesForRanks = R"(stages=[
+    {type: train, steps: 8, validation: {by: metric}},
+    {type: admm, steps: 6, interval: 3, optimizer: {accumulate: 4, clip_norm: 1}},
+    {type: grow_and_prune, steps: 6, partitions: 2, prune: {score: gradient}},
+    {type: grow_and_prune, steps: 12, partitions: 3, interval: 2, mode: parallel, prune: {score: gradient}},
+    {type: prune, prune: {sparsity: 0.75, refit: true}},
+    {type: finetune, steps: 4, loss: {distill: 0.5}}])";
+
 /// Adam would blow rounding up where a gradient is zero, as it is for the keys' bias.
 Arguments without_noise(Arguments more) {
   more.insert(more.begin(),
@@ -29,7 +37,7 @@ int occurrences(const std::string& text, const std::string& part) {
 class UnderMpi : public TinyRuns {
  protected:
   void SetUp() override {
-    if (!Program::has_launcher()) GTEST_SKIP() << "this build has no MPI";
+    if (!Program::can_launch(Program::Transport::kMpi)) GTEST_SKIP() << "this build has no MPI";
   }
 
   Outcome launch(int ranks, const std::string& out, const Arguments& more) const {
@@ -98,13 +106,7 @@ class UnderMpi : public TinyRuns {
 
 TEST_F(UnderMpi, RanksMatchOneProcessThroughEveryKindOfStage) {
   config = "text";
-  const Arguments settings = without_noise({"--json", R"(stages=[
-    {type: train, steps: 8, validation: {by: metric}},
-    {type: admm, steps: 6, interval: 3, optimizer: {accumulate: 4, clip_norm: 1}},
-    {type: grow_and_prune, steps: 6, partitions: 2, prune: {score: gradient}},
-    {type: grow_and_prune, steps: 12, partitions: 3, interval: 2, mode: parallel, prune: {score: gradient}},
-    {type: prune, prune: {sparsity: 0.75, refit: true}},
-    {type: finetune, steps: 4, loss: {distill: 0.5}}])"});
+  const Arguments settings = without_noise({"--json", kStagesForRanks});
   const JsonValue alone = summary("1", settings);
   for (const int ranks : {2, 3, 4}) {
     const std::string out = std::to_string(ranks);
@@ -119,6 +121,21 @@ TEST_F(UnderMpi, RanksMatchOneProcessThroughEveryKindOfStage) {
                 alone["details"]["sparse"][key].number());
     }
   }
+}
+
+TEST_F(UnderMpi, NcclCallsAgreeAndGiveTheResultOfOneProcess) {
+  constexpr auto kStandIn = Program::Transport::kNcclStandIn;
+  if (!Program::can_launch(kStandIn))
+    GTEST_SKIP() << "needs SHFLBW_CUDA_TESTS and nccl.h, without a GPU";
+  config = "text";
+  const Arguments settings = without_noise({kStagesForRanks});
+  summary("1", settings);
+  const Outcome outcome = Program(2, arguments("2", settings), kStandIn).wait();
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  EXPECT_GT(occurrences(outcome.err, " calls agreed"), 1) << "for the job and for the teams";
+  expect_model_near("2", "1");
+  expect_failure(Program(3, arguments("3", settings), kStandIn).wait(), 2,
+                 "ranks 0 and 2 would share the GPU");
 }
 
 TEST_F(UnderMpi, RanksThatTakeWholeBatchesKeepTheirDropout) {
@@ -190,6 +207,10 @@ TEST_F(UnderMpi, ABadConfigIsReportedOnceAndNothingIsWritten) {
   EXPECT_EQ(occurrences(outcome.err, "error: "), 1);
   EXPECT_FALSE(exists(path("out")));
   EXPECT_EQ(occurrences(succeed(2, "out", {"--dry-run"}).out, "Memory: "), 1);
+}
+
+TEST_F(UnderMpi, DivergenceStopsAllRanksNamingTheStep) {
+  expect_failure(launch(2, "out", {"optimizer.lr=1e30"}), 1, "became NaN or infinite at step");
 }
 
 TEST_F(UnderMpi, AfterARankDiesTheRunResumesOnMoreRanks) {

@@ -1,0 +1,86 @@
+#include <iostream>
+
+#include <shflbw/api/model_file.h>
+#include <shflbw/app/tasks/image_model.h>
+#include <shflbw/app/tasks/text_model.h>
+#include <shflbw/core/check.h>
+#include <shflbw/data/text/decode.h>
+#include <shflbw/layers/state.h>
+
+namespace shflbw {
+namespace {
+
+template <class Kind>
+std::shared_ptr<Kind> load_as(const std::filesystem::path& file, Device device, Kernels kernels,
+                              const char* kind) {
+  auto model = std::dynamic_pointer_cast<Kind>(std::shared_ptr(load_model(file, device, kernels)));
+  if (!model) fail_input("{} is not {}", file.string(), kind);
+  return model;
+}
+
+std::vector<ImageClassifier::Prediction> predict(const ImageModel& model, const Image& image,
+                                                 int64_t top) {
+  if (top < 1) fail_input("top must be at least 1, not {}", top);
+  std::vector<ImageClassifier::Prediction> predictions;
+  for (const auto& [label, probability] : model.classify(image, top)) {
+    predictions.push_back({label, model.class_name(label), probability});
+  }
+  return predictions;
+}
+
+}  // namespace
+
+struct TranslationModel::Loaded {
+  std::shared_ptr<TextModel> model;
+};
+
+TranslationModel::TranslationModel(const std::filesystem::path& file, Device device,
+                                   Kernels kernels)
+    : loaded_(new Loaded{load_as<TextModel>(file, device, kernels, "a translation model")}) {}
+
+std::vector<std::string> TranslationModel::translate(const std::vector<std::string>& lines,
+                                                     int64_t beam) {
+  if (beam < 0 || static_cast<double>(beam) > kMaxBeam) {
+    fail_input("beam must be from 0 to {}, not {}", kMaxBeam, beam);
+  }
+  for (int64_t i = 0; i < std::ssize(lines); ++i) check_utf8(lines[i], "the input", i + 1);
+  const TextModel& model = *loaded_->model;
+  DecodingOptions decoding = model.settings().decoding;
+  if (beam > 0) decoding.search.beam = beam;
+  return Translator(model.network(), model.tokenizer(), decoding, std::clog)
+      .translate(lines, "the input");
+}
+
+struct ImageClassifier::Loaded {
+  std::shared_ptr<ImageModel> model;
+};
+
+ImageClassifier::ImageClassifier(const std::filesystem::path& file, Device device, Kernels kernels)
+    : loaded_(new Loaded{load_as<ImageModel>(file, device, kernels, "an image classifier")}) {}
+
+std::vector<ImageClassifier::Prediction> ImageClassifier::classify(
+    const std::filesystem::path& image, int64_t top) {
+  const ImageModel& model = *loaded_->model;
+  return predict(model, read_image(image, model.config().preprocessing.exif), top);
+}
+
+std::vector<ImageClassifier::Prediction> ImageClassifier::classify(std::span<const uint8_t> pixels,
+                                                                   int64_t height, int64_t width,
+                                                                   int64_t top) {
+  if (height < 1 || width < 1 || height > kMaxImagePixels / width ||
+      std::ssize(pixels) != height * width * 3) {
+    fail_input("{} bytes are not an RGB image of {} x {}", pixels.size(), height, width);
+  }
+  return predict(*loaded_->model, Image::from({height, width}, 3, {pixels.begin(), pixels.end()}),
+                 top);
+}
+
+void save_weights(const Module& model, const std::filesystem::path& file) {
+  write_weight_file(file, state_of(model));
+}
+
+void load_weights(Module& model, const std::filesystem::path& file) {
+  load_state(model, read_weight_file(file), file.string());
+}
+
+}  // namespace shflbw
