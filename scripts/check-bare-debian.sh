@@ -40,6 +40,8 @@ from_source() {
   fi
   cd shflbw
   scripts/quickstart.sh "$@"
+  # MPI comes only with the tests' packages.
+  grep 'has no MPI' <(OMPI_COMM_WORLD_SIZE=2 build/shflbw run configs/quickstart.yaml 2>&1)
   scripts/test.sh
   cpack --config build/CPackConfig.cmake -B /root/package
 
