@@ -40,7 +40,7 @@ void select_device(int index) {
 }
 
 cudaStream_t stream() {
-  thread_local bool is_bound = false;
+  static thread_local bool is_bound = false;
   if (!is_bound) check(cudaSetDevice(selected_device), "cudaSetDevice");
   is_bound = true;
   static CUstream_st* const shared = [] {

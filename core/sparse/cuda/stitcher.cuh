@@ -49,14 +49,15 @@ class Stitcher {
 
   /// Starts fetching `step`, if there is one. No thread may still be reading its stage.
   __device__ void start(int step) {
-    for_each_chunk(step, [&](int slot, void* target, auto find_source) {
-      const ChunkSource source = find_source();
-      if constexpr (kIsAsync) {
-        copy_async(target, source.address, source.is_valid);
-      } else {
-        staged_[slot] = load_global<uint4>(source.address, source.is_valid);
-      }
-    });
+    for_each_chunk(step,
+                   [&]([[maybe_unused]] int slot, [[maybe_unused]] void* target, auto find_source) {
+                     const ChunkSource source = find_source();
+                     if constexpr (kIsAsync) {
+                       copy_async(target, source.address, source.is_valid);
+                     } else {
+                       staged_[slot] = load_global<uint4>(source.address, source.is_valid);
+                     }
+                   });
   }
 
   /// Follows every start(). Even an empty group is committed, which keeps the count that wait()

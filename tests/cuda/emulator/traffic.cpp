@@ -15,7 +15,7 @@ std::vector<uintptr_t> units_touched(std::span<const uintptr_t> addresses, int u
     if (address != 0) units.push_back(address / unit_bytes);
   }
   std::ranges::sort(units);
-  units.erase(std::unique(units.begin(), units.end()), units.end());
+  units.erase(std::ranges::unique(units).begin(), units.end());
   return units;
 }
 
