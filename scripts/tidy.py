@@ -46,7 +46,8 @@ def compile_commands(build: Path) -> dict[Path, str]:
     commands: dict[Path, str] = {}
     for entry in json.loads((build / "compile_commands.json").read_text()):
         source, command = Path(entry["file"]).resolve(), entry["command"]
-        if " -x cu " not in command and (source not in commands or "/cuda_emulated.dir/" in command):
+        is_emulated = "/cuda_emulated.dir/" in command
+        if is_emulated or (source not in commands and " -x cu " not in command):
             commands[source] = command
     return commands
 
