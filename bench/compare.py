@@ -36,7 +36,9 @@ TRAINING_BATCHES = {
     "small Transformer": 56,
     "small GNMT": 48,
 }
-FEW_TOKENS = [f"{m},{n},{k}" for m, k in [(1024, 1024), (4096, 1024), (1024, 4096)] for n in (1, 4, 8)]
+FEW_TOKENS = [
+    f"{m},{n},{k}" for m, k in [(1024, 1024), (4096, 1024), (1024, 4096)] for n in (1, 4, 8)
+]
 OFF_THE_LIST = ["1000,77,1024", "1000,197,768", "3072,197,768", "768,77,3072"]
 
 
@@ -55,7 +57,7 @@ class Timing:
 
 
 class Worker:
-    """A process that runs its job on request. It is stopped in between, or its threads would spin."""
+    """A process that runs its job on request, and is stopped in between so that no thread spins."""
 
     def __init__(self, build: Path, job: Job) -> None:
         program = [str(build / "bench/model_worker")]
@@ -147,7 +149,12 @@ def layers(options: argparse.Namespace) -> None:
     for name, share, cases in groups:
         if not re.search(options.only, f"{name} {share}"):
             continue
-        command = [options.build / "bench/layer_peers", str(options.thread_count), str(share), "0.2"]
+        command = [
+            options.build / "bench/layer_peers",
+            str(options.thread_count),
+            str(share),
+            "0.2",
+        ]
         lines = subprocess.check_output([*command, *cases], text=True).splitlines()
         rows = [json.loads(line) for line in lines]
         print(*lines, sep="\n", file=sys.stderr)
@@ -213,9 +220,9 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--only", default="", metavar="REGEX", help="only the rows that match")
     parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
-    parser.add_argument("--max-tokens", type=int, default=320, help="the suites' cap on N")
-    parser.add_argument("--seconds", type=float, default=5, help="the least time for a model")
-    parser.add_argument("--rounds", type=int, default=5, help="the fewest runs of a model")
+    parser.add_argument("--max-tokens", type=int, default=256, help="the suites' cap on N")
+    parser.add_argument("--seconds", type=float, default=3, help="the least time for a model")
+    parser.add_argument("--rounds", type=int, default=3, help="the fewest runs of a model")
     parser.add_argument("--build", type=Path, default=Path(__file__).parent.parent / "build")
     options = parser.parse_args()
     for name in options.parts:

@@ -67,8 +67,9 @@ void Weight::mask_value() const {
 void Weight::pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale) {
   const Device device = value().device();
   const Tensor host = host_weight_with_scaled_rows(value(), row_scale);
-  const bool overflows = storage_ == DType::kF16 && !fits_f16(host);
-  const PackSpec spec{bias.to(Device::kCpu), convolution_, overflows ? DType::kF32 : storage_};
+  // A dense convolution is bound by arithmetic, and gains nothing from fewer bytes.
+  const bool halves = storage_ == DType::kF16 && (mask_ || !convolution_) && fits_f16(host);
+  const PackSpec spec{bias.to(Device::kCpu), convolution_, halves ? DType::kF16 : DType::kF32};
   if (!mask_ || !has_sparse_kernel(mask_->pattern) || kernels == Kernels::kDense) {
     kernel_ = backend(device).pack_dense(host, spec);
     return;

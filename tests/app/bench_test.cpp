@@ -12,6 +12,8 @@ namespace {
 
 using ::testing::HasSubstr;
 
+constexpr const char* kPrunedResNet = "tests/fixtures/version1/resnet.safetensors";
+
 TEST(Bench, ReportsEachShapeAndTheGeometricMean) {
   const test::Outcome outcome =
       test::run_shflbw({"bench", "--shape", "64,3,40", "100,50,70", "--sparsity", "80%", "--vector",
@@ -37,6 +39,31 @@ TEST(Bench, RunsASuiteAndNamesItsCap) {
   ASSERT_EQ(outcome.status, 0) << outcome.err;
   EXPECT_THAT(outcome.out, HasSubstr("7x7 512>512 3x3 s2"));
   EXPECT_THAT(outcome.out, HasSubstr("at batch 1"));
+}
+
+TEST(Bench, AccountsForEveryLayerOfAModel) {
+  const test::Outcome outcome = test::run_shflbw({"bench", kPrunedResNet, "--weights", "f16",
+                                                  "--batch-size", "2", "--seconds", "0", "--json"});
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  const JsonValue report = outcome.json();
+  ASSERT_FALSE(report["rows"].items().empty());
+  double sum = 0;
+  for (const JsonValue& row : report["rows"].items()) {
+    EXPECT_THAT(row["kernel"].text(), HasSubstr("f16"));
+    sum += row["sparse_ms"].number();
+  }
+  EXPECT_NEAR(report["layers"]["sparse_ms"].number(), sum, 1e-6);
+  const auto dense = report["dense_rows"].items();
+  EXPECT_EQ(dense.front()["name"].text(), "conv1.weight");
+  EXPECT_EQ(dense.back()["name"].text(), "fc.weight");
+  EXPECT_GT(report["between"]["sparse_ms"].number(), 0);
+}
+
+TEST(Kernels, AutoLogsWhatItChose) {
+  const test::Outcome outcome = test::run_shflbw(
+      {"classify", kPrunedResNet, "tests/fixtures/images/tall.png", "--kernels", "auto"});
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  EXPECT_THAT(outcome.err, ::testing::ContainsRegex("weight  auto: (sparse|dense) .* rows"));
 }
 
 TEST(Bench, SuitesHoldEachShapeOnce) {

@@ -54,5 +54,18 @@ TEST(Weight, GoesFromDenseToMaskedToPackedAndBack) {
   EXPECT_EQ(weight.state(), Weight::State::kMasked);
 }
 
+TEST(Weight, IsKeptAsF16OnRequestUnlessAValueWouldOverflow) {
+  Linear layer(1, 2, false);
+  Weight& weight = *layer.weights()[0].item;
+  weight.set_storage(DType::kF16);
+  const auto packed = [&](const std::vector<float>& values) {
+    weight.value().copy_from(Tensor::from(values, {2, 1}));
+    layer.pack(Kernels::kSparse);
+    return layer.forward(Tensor::from(std::vector{1.F}, {1, 1})).value().to_vector();
+  };
+  EXPECT_EQ(packed({2049, 3}), (std::vector<float>{2048, 3}));
+  EXPECT_EQ(packed({2049, 1e5}), (std::vector<float>{2049, 1e5}));
+}
+
 }  // namespace
 }  // namespace shflbw

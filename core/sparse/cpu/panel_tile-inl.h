@@ -9,6 +9,9 @@ constexpr int kRowLines = ceil_div(kPanelWidth, kLineFloats);
 /// The tiles of a strip take turns over this many columns, so that only the first reads L2.
 constexpr int kChunkColumns = 96;
 
+/// Unrolled further, the AVX-512 tile spills sums.
+constexpr int kUnrolledColumns = kLanes == 16 ? 2 : 4;
+
 using TileSums = Vector[kTileRows][kPanelVectors];
 
 /// sums[row] += weights[row] * tokens, which lie `offset` bytes into the panel.
@@ -154,7 +157,7 @@ HWY_INLINE void add_columns(TileSums& sums, const float* input, const uint32_t* 
   for (; offsets != end_of_steps; offsets += kStep, weights += kStep * stride) {
     ahead.weights.step();
     ahead.input.step();
-    SHFLBW_UNROLLED for (int index = 0; index < kStep; ++index)
+    _Pragma("GCC unroll kUnrolledColumns") for (int index = 0; index < kStep; ++index)
         add_outer_product<kVectors>(sums, weights + index * stride, panel, offsets[index]);
   }
   _Pragma("GCC unroll 1") for (; offsets != end; ++offsets, weights += stride)

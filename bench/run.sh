@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Compares shflbw with its peers and prints the tables of docs/performance.md; see --help.
+# The first call installs about 6 GB of Python packages into .venv-peers, or into $PEERS_VENV.
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../scripts/common.sh"
+
+venv=${PEERS_VENV:-$root/.venv-peers}
+install_packages libopenblas-openmp-dev python3-venv
+if [[ ! -x $venv/bin/pip ]]; then python3 -m venv "$venv"; fi
+say "Installing what is missing of bench/requirements.txt into $venv"
+"$venv/bin/pip" install --quiet --requirement "$root/bench/requirements.txt" >&2
+configure
+compile model_worker
+compile layer_peers
+exec "$venv/bin/python" "$root/bench/compare.py" --build "$build" "$@"
