@@ -47,7 +47,8 @@ TEST_F(ModelFiles, PixelsClassifyAsTheirFileDoes) {
 TEST_F(ModelFiles, TranslationKeepsBlanksAndRefusesBadText) {
   TranslationModel model(translator);
   EXPECT_THAT(model.translate({"big", " ", "dog"}, 2), ::testing::ElementsAre("groß", "", "Hund"));
-  EXPECT_THAT(input_error([&] { model.translate({"big", "gro\xDF"}); }), HasSubstr("the input:2: "));
+  EXPECT_THAT(input_error([&] { model.translate({"big", "gro\xDF"}); }),
+              HasSubstr("the input:2: "));
   EXPECT_THAT(input_error([&] { model.translate({"big"}, -1); }), HasSubstr("beam must be"));
 }
 
