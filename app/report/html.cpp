@@ -64,8 +64,9 @@ std::string html_table(const std::vector<std::vector<std::string>>& rows,
   for (size_t row = 0; row < rows.size(); ++row) {
     html += "<tr>";
     for (size_t column = 0; column < rows.front().size(); ++column) {
-      html += fmt::format(R"(<{0} class="{1}">{2}</{0}>)", row == 0 ? "th" : "td", alignment.at(column),
-                          column < rows[row].size() ? escape_html(rows[row][column]) : "");
+      html +=
+          fmt::format(R"(<{0} class="{1}">{2}</{0}>)", row == 0 ? "th" : "td", alignment.at(column),
+                      column < rows[row].size() ? escape_html(rows[row][column]) : "");
     }
     html += "</tr>\n";
   }
@@ -85,7 +86,8 @@ std::string html_page(std::string_view title, std::string_view body) {
 <h1>{0}</h1>
 {2}</body>
 </html>
-)", escape_html(title), kStyleSheet, body);
+)",
+                     escape_html(title), kStyleSheet, body);
 }
 
 }  // namespace shflbw

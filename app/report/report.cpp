@@ -49,9 +49,12 @@ std::string curves_section(const Run& run) {
   }
   const std::string metric = run.task.metric();
   std::string charts = line_chart(
-      "Loss", {{"training", curve("train", "loss")}, {"validation", curve("validation", "loss")}}, stages);
-  charts += line_chart("Validation " + metric_title(metric), {{"", curve("validation", metric)}}, stages);
-  charts += line_chart("Sparsity of the pruned layers, %", {{"", curve("", "sparsity", 100)}}, stages);
+      "Loss", {{"training", curve("train", "loss")}, {"validation", curve("validation", "loss")}},
+      stages);
+  charts +=
+      line_chart("Validation " + metric_title(metric), {{"", curve("validation", metric)}}, stages);
+  charts +=
+      line_chart("Sparsity of the pruned layers, %", {{"", curve("", "sparsity", 100)}}, stages);
   charts += line_chart("ADMM residual", {{"", curve("train", "admm_residual")}}, stages);
   charts += line_chart("Learning rate", {{"", curve("train", "lr")}}, stages);
   return "<h2>Training</h2>\n<div class=\"grid\">\n" + charts + "</div>\n";
@@ -60,8 +63,10 @@ std::string curves_section(const Run& run) {
 Table::Row layer_row(const LayerResult& layer) {
   if (!layer.mask) return {layer.name, to_string(layer.shape), "dense"};
   std::string pattern(to_string(layer.mask->pattern));
-  if (has_sparse_kernel(layer.mask->pattern)) pattern += fmt::format(", V = {}", layer.mask->vector);
-  Table::Row row = {layer.name, to_string(layer.shape), pattern, format_percent(layer.mask->sparsity()),
+  if (has_sparse_kernel(layer.mask->pattern))
+    pattern += fmt::format(", V = {}", layer.mask->vector);
+  Table::Row row = {layer.name, to_string(layer.shape), pattern,
+                    format_percent(layer.mask->sparsity()),
                     layer.kept_magnitude ? format_percent(*layer.kept_magnitude) : "-"};
   if (layer.speed) {
     row.push_back(layer.speed->kernel);
@@ -75,7 +80,9 @@ std::string layers_section(const RunResults& results) {
   if (results.speed) rows.front().insert(rows.front().end(), {"kernel", "speed-up"});
   for (const LayerResult& layer : results.layers) rows.push_back(layer_row(layer));
   return "<h2>Layers</h2>\n" +
-         html_paragraph("Kept |w| is the share of the dense model's weight magnitude that lies under the final mask.") +
+         html_paragraph(
+             "Kept |w| is the share of the dense model's weight magnitude that lies under the "
+             "final mask.") +
          html_table(rows, "lllrrrr");
 }
 
@@ -86,8 +93,11 @@ std::string mask_section(const RunResults& results) {
     if (layer.mask && (!shown || layer.mask->groups() > shown->mask->groups())) shown = &layer;
   }
   if (!shown) return "";
-  const char* key = shown->mask->vector > 1 ? " Rows of one group share a colour, and keep the same columns." : "";
-  return "<h2>Mask</h2>\n" + html_paragraph(fmt::format("The kept weights of {}.{}", shown->name, key)) +
+  const char* key = shown->mask->vector > 1
+                        ? " Rows of one group share a colour, and keep the same columns."
+                        : "";
+  return "<h2>Mask</h2>\n" +
+         html_paragraph(fmt::format("The kept weights of {}.{}", shown->name, key)) +
          "<div class=\"grid\">\n" + mask_figures(*shown->mask) + "</div>\n";
 }
 
@@ -95,10 +105,10 @@ std::string mask_section(const RunResults& results) {
 
 std::string html_report(const Run& run, const RunResults& results) {
   const std::string name = canonical(results.folder).filename().string();
-  return html_page("Run " + name,
-                   headline_section(results) + curves_section(run) + mask_section(results) +
-                       layers_section(results) + "<details><summary>Config</summary><pre>" +
-                       escape_html(run.config.resolved_yaml) + "</pre></details>\n");
+  return html_page("Run " + name, headline_section(results) + curves_section(run) +
+                                      mask_section(results) + layers_section(results) +
+                                      "<details><summary>Config</summary><pre>" +
+                                      escape_html(run.config.resolved_yaml) + "</pre></details>\n");
 }
 
 }  // namespace shflbw
