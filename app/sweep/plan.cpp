@@ -74,8 +74,10 @@ SweepCell plan_cell(RunRequest request, const std::string& name, const SweepPlan
     config = config_of(request);
   }
   // A stage's own settings win over the grid's, so the last cut says what the cell is.
-  const auto last_cut = std::find_if(config.stages.rbegin(), config.stages.rend(), prunes);
-  const SweepVariant variant = variant_of(name, last_cut->prune);
+  SweepVariant variant;
+  for (const StageConfig& stage : config.stages) {
+    if (prunes(stage)) variant = variant_of(name, stage.prune);
+  }
   request.out /= folder_name(variant, config.seed);
   return {variant, config.seed, {request, config.resolved_yaml}};
 }

@@ -64,7 +64,7 @@ fs::path RunFolder::checkpoint(std::int64_t step, std::int64_t stages) const {
 
 std::vector<fs::path> RunFolder::checkpoints() const {
   std::vector<Path> files = files_named(checkpoint_folder(), "step-", ".safetensors");
-  std::sort(files.begin(), files.end());
+  std::ranges::sort(files);
   return files;
 }
 

@@ -33,9 +33,11 @@ void check_stage_needs(const StagePlan& stage, const RunPlan& plan, const Task& 
 }  // namespace
 
 PrunePlan RunPlan::final_layers() const {
-  const auto last = std::find_if(stages.rbegin(), stages.rend(),
-                                 [](const StagePlan& stage) { return !stage.layers.empty(); });
-  return last == stages.rend() ? PrunePlan() : last->layers;
+  const StagePlan* last = nullptr;
+  for (const StagePlan& stage : stages) {
+    if (!stage.layers.empty()) last = &stage;
+  }
+  return last ? last->layers : PrunePlan();
 }
 
 RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task,

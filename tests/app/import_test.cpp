@@ -66,42 +66,43 @@ class Import : public ::testing::Test {
   /// PyTorch's logits come out, and a dense export gives back the original tensors.
   void check_round_trip(const std::string& weights, const std::string& expected_name,
                         const std::string& config = "") {
-    test::Arguments command = {"import", weights, "-o", model_};
-    if (!config.empty()) command.insert(command.end(), {"--config", dir_.write("c.yaml", config)});
+    test::Arguments command = {"import", weights, "-o", model_path};
+    if (!config.empty())
+      command.insert(command.end(), {"--config", scratch.write("c.yaml", config)});
     ASSERT_NO_FATAL_FAILURE(succeed(command));
     const TensorMap expected =
         read_safetensors(import_fixture(expected_name + ".expected")).tensors;
     EXPECT_TRUE(
-        test::near(imported_logits(model_, expected, Kernels::kDense), expected.at("logits")));
+        test::near(imported_logits(model_path, expected, Kernels::kDense), expected.at("logits")));
 
     const fs::path bin = fs::path(weights) / "pytorch_model.bin";
     const TensorMap original =
         state_dict_of(!fs::is_directory(weights) ? fs::path(weights)
                       : fs::exists(bin)          ? bin
                                                  : fs::path(weights) / "model.safetensors");
-    succeed({"export", model_, "-o", dense_, "--format", "dense"});
-    const TensorMap returned = read_safetensors(dense_).tensors;
+    succeed({"export", model_path, "-o", dense_path, "--format", "dense"});
+    const TensorMap returned = read_safetensors(dense_path).tensors;
     ASSERT_EQ(shapes_of(returned), shapes_of(original));
     for (const auto& [name, tensor] : original) {
       EXPECT_TRUE(test::identical(returned.at(name), tensor)) << name;
     }
 
-    succeed({"prune", model_, "-o", sparse_, "--sparsity", "0.5", "--vector", "8"});
-    succeed({"export", sparse_, "-o", dense_, "--format", "dense"});
-    EXPECT_EQ(shapes_of(read_safetensors(dense_).tensors), shapes_of(original));
-    EXPECT_TRUE(test::near(imported_logits(sparse_, expected, Kernels::kSparse),
-                           imported_logits(dense_, expected, Kernels::kDense)));
+    succeed({"prune", model_path, "-o", sparse_path, "--sparsity", "0.5", "--vector", "8"});
+    succeed({"export", sparse_path, "-o", dense_path, "--format", "dense"});
+    EXPECT_EQ(shapes_of(read_safetensors(dense_path).tensors), shapes_of(original));
+    EXPECT_TRUE(test::near(imported_logits(sparse_path, expected, Kernels::kSparse),
+                           imported_logits(dense_path, expected, Kernels::kDense)));
   }
 
   fs::path copy_of_marian() const {
-    fs::copy(import_fixture("marian"), dir_ / "marian");
-    return dir_ / "marian";
+    fs::copy(import_fixture("marian"), scratch / "marian");
+    return scratch / "marian";
   }
 
-  test::TempDir dir_;
-  std::string model_ = dir_ / "model.safetensors";
-  std::string sparse_ = dir_ / "sparse.safetensors";
-  std::string dense_ = dir_ / "dense.safetensors";
+  test::TempDir scratch;
+  std::string model_path = scratch / "model.safetensors";
+  std::string sparse_path = scratch / "sparse.safetensors";
+  std::string dense_path = scratch / "dense.safetensors";
 };
 
 TEST_F(Import, TorchvisionUnderDataParallelAndCompile) {
@@ -126,21 +127,21 @@ TEST_F(Import, NvidiaGnmt) {
 
 TEST_F(Import, MarianFolder) {
   check_round_trip(import_fixture("marian"), "marian");
-  for (const std::string& model : {model_, import_fixture("marian")}) {
+  for (const std::string& model : {model_path, import_fixture("marian")}) {
     EXPECT_EQ(
         test::run_shflbw({"translate", model}, test::file_bytes(import_fixture("marian.en"))).out,
         test::file_bytes(import_fixture("marian.de")));
   }
 
-  succeed({"export", sparse_, "-o", dir_ / "back", "--format", "dense"});
+  succeed({"export", sparse_path, "-o", scratch / "back", "--format", "dense"});
   for (const auto& entry : fs::directory_iterator(import_fixture("marian"))) {
     const fs::path name = entry.path().filename();
-    EXPECT_TRUE(test::file_bytes(dir_ / "back" / name) ==
-                test::file_bytes(name == "model.safetensors" ? fs::path(dense_) : entry.path()))
+    EXPECT_TRUE(test::file_bytes(scratch / "back" / name) ==
+                test::file_bytes(name == "model.safetensors" ? fs::path(dense_path) : entry.path()))
         << name;
   }
-  succeed({"import", dir_ / "back", "-o", model_});
-  EXPECT_TRUE(read_weight_file(model_).masks == read_weight_file(sparse_).masks);
+  succeed({"import", scratch / "back", "-o", model_path});
+  EXPECT_TRUE(read_weight_file(model_path).masks == read_weight_file(sparse_path).masks);
 }
 
 TEST_F(Import, MarianFolderWithTiedAndPositionTensors) {
@@ -152,41 +153,41 @@ TEST_F(Import, MarianFolderWithTiedAndPositionTensors) {
 
 TEST_F(Import, AFolderThatIsNotMarianIsRefused) {
   const auto error = [&](const fs::path& folder) {
-    return test::run_shflbw({"import", folder, "-o", model_}).err;
+    return test::run_shflbw({"import", folder, "-o", model_path}).err;
   };
-  EXPECT_THAT(error(dir_.path()), HasSubstr("config.json"));
+  EXPECT_THAT(error(scratch.path()), HasSubstr("config.json"));
   const fs::path folder = copy_of_marian();
   fs::remove(folder / "target.spm");
   EXPECT_THAT(error(folder), HasSubstr("target.spm"));
-  dir_.write("marian/config.json", R"({"model_type": "bart"})");
+  scratch.write("marian/config.json", R"({"model_type": "bart"})");
   EXPECT_THAT(error(folder), HasSubstr("model_type is 'bart'"));
 }
 
 TEST_F(Import, AllTensorsThatDoNotFitAreListed) {
   const test::Outcome outcome =
-      test::run_shflbw({"import", import_fixture("resnet.pt"), "-o", model_, "--set",
+      test::run_shflbw({"import", import_fixture("resnet.pt"), "-o", model_path, "--set",
                         "model.depths=[2,1]", "--set", "model.classes=7"});
   EXPECT_EQ(outcome.status, 2);
   EXPECT_THAT(outcome.err, AllOf(HasSubstr("resnet.pt"), HasSubstr("missing: layer1.1.bn3.bias"),
                                  HasSubstr("left over: layer2.1.conv1.weight"),
                                  HasSubstr("other shape: fc.bias [5], but the model has [7]")));
-  EXPECT_FALSE(fs::exists(model_));
+  EXPECT_FALSE(fs::exists(model_path));
 }
 
 TEST_F(Import, EmbeddingsThatDifferAreNotTiedInSilence) {
   const test::Outcome outcome =
-      test::run_shflbw({"import", import_fixture("fairseq.pt"), "-o", model_, "--config",
-                        dir_.write("c.yaml", transformer_config("tie_embeddings: all"))});
+      test::run_shflbw({"import", import_fixture("fairseq.pt"), "-o", model_path, "--config",
+                        scratch.write("c.yaml", transformer_config("tie_embeddings: all"))});
   EXPECT_THAT(outcome.err, HasSubstr("not tied: decoder.embed_tokens.weight differs"));
 }
 
 TEST_F(Import, MasksOfAPrunedPyTorchFileSurviveAndTiesStay) {
-  succeed({"prune", import_fixture("nvidia_gnmt.pt"), "-o", sparse_, "--sparsity", "0.5",
+  succeed({"prune", import_fixture("nvidia_gnmt.pt"), "-o", sparse_path, "--sparsity", "0.5",
            "--vector", "8"});
-  succeed({"import", sparse_, "-o", model_, "--config",
-           dir_.write("c.yaml", dictionary_config("type: gnmt", "nvidia_gnmt"))});
-  const WeightFile model = read_weight_file(model_);
-  EXPECT_TRUE(model.masks == read_weight_file(sparse_).masks);
+  succeed({"import", sparse_path, "-o", model_path, "--config",
+           scratch.write("c.yaml", dictionary_config("type: gnmt", "nvidia_gnmt"))});
+  const WeightFile model = read_weight_file(model_path);
+  EXPECT_TRUE(model.masks == read_weight_file(sparse_path).masks);
   EXPECT_TRUE(model.masks.contains("encoder.embedder.weight"));
   EXPECT_EQ(model.aliases, (Metadata{{"decoder.embedder.weight", "encoder.embedder.weight"}}));
 }
@@ -194,14 +195,15 @@ TEST_F(Import, MasksOfAPrunedPyTorchFileSurviveAndTiesStay) {
 TEST_F(Import, ARunFromImportedWeightsGoesBackUnderTheirNames) {
   const std::string text = "{source: '" + import_fixture("marian.en") + "', target: '" +
                            import_fixture("marian.de") + "'}";
-  const std::string config = dir_.write(
+  const std::string config = scratch.write(
       "run.yaml", "model: {type: transformer, init: '" + import_fixture("marian") + "'}\n" +
                       "data: {train: " + text + ", test: " + text + "}\n" +
                       "optimizer: {type: adam, lr: 1e-3}\nprune: {sparsity: 0.5, vector: 8}\n"
                       "stages: [{type: prune}, {type: finetune, steps: 2}]\n");
-  ASSERT_NO_FATAL_FAILURE(succeed({"run", config, "--out", dir_ / "run"}));
-  succeed({"export", dir_ / "run/model.safetensors", "-o", dir_ / "back", "--format", "dense"});
-  EXPECT_EQ(shapes_of(read_safetensors(dir_ / "back/model.safetensors").tensors),
+  ASSERT_NO_FATAL_FAILURE(succeed({"run", config, "--out", scratch / "run"}));
+  succeed(
+      {"export", scratch / "run/model.safetensors", "-o", scratch / "back", "--format", "dense"});
+  EXPECT_EQ(shapes_of(read_safetensors(scratch / "back/model.safetensors").tensors),
             shapes_of(state_dict_of(import_fixture("marian/model.safetensors"))));
 }
 
@@ -209,8 +211,9 @@ TEST_F(Import, ResNet20ScoresAsItDoesInPyTorch) {
   const fs::path weights = test::real_data("weights/resnet20-12fca82f.th");
   const fs::path images = test::real_data("cifar10");
   if (!fs::exists(weights) || !fs::exists(images)) GTEST_SKIP() << weights << " or CIFAR is absent";
-  succeed({"import", weights, "--config", "configs/cifar10/resnet20.yaml", "-o", model_});
-  const JsonValue scores = test::run_shflbw({"eval", model_, "--data", images, "--json"}).json();
+  succeed({"import", weights, "--config", "configs/cifar10/resnet20.yaml", "-o", model_path});
+  const JsonValue scores =
+      test::run_shflbw({"eval", model_path, "--data", images, "--json"}).json();
   EXPECT_EQ(scores["count"].integer(), 2000);
   EXPECT_NEAR(scores["top1"].number(), 100.0 * 1820 / 2000, 1e-6);
 }

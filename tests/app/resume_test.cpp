@@ -56,7 +56,7 @@ TEST_P(ResumeEachTask, FromEveryCheckpoint) {
     SCOPED_TRACE(checkpoint.filename().string());
     fs::remove_all(path("part"));
     folder.write("part/checkpoints" / checkpoint.filename(), file_bytes(checkpoint));
-    folder.write("part/metrics.jsonl", bytes("whole/metrics.jsonl") + "{\"event\": \"tr");
+    folder.write("part/metrics.jsonl", bytes("whole/metrics.jsonl") + R"({"event": "tr)");
     folder.write("part/dense.safetensors", bytes("whole/dense.safetensors"));
     const Outcome outcome = run("part", settings({"--resume", "checkpoint.every_steps=0"}));
     ASSERT_EQ(outcome.status, 0) << outcome.err;

@@ -80,7 +80,7 @@ JsonValue TinyRuns::summary(const std::string& out, const Arguments& more) const
 std::vector<std::filesystem::path> TinyRuns::checkpoints(const std::string& out) const {
   const std::filesystem::directory_iterator entries(path(out + "/checkpoints"));
   std::vector<std::filesystem::path> files(begin(entries), end(entries));
-  std::sort(files.begin(), files.end());
+  std::ranges::sort(files);
   return files;
 }
 

@@ -28,13 +28,13 @@ class WeightCommands : public ::testing::Test {
                                                                   {"a\"b", {2, 3, 4}}}) {
       std::vector<float> values(element_count(shape));
       for (float& value : values) value = static_cast<float>(random.below(200)) - 99.5F;
-      weights_[name] = Tensor::from(values, shape);
+      weights[name] = Tensor::from(values, shape);
     }
-    write_safetensors(in_, {weights_});
+    write_safetensors(in_path, {weights});
   }
 
   test::Outcome prune(test::Arguments options) {
-    options.insert(options.begin(), {"prune", in_, "-o", out_});
+    options.insert(options.begin(), {"prune", in_path, "-o", out_path});
     return test::run_shflbw(options);
   }
 
@@ -42,14 +42,14 @@ class WeightCommands : public ::testing::Test {
     const test::Outcome outcome = prune(options);
     EXPECT_EQ(outcome.status, 0) << outcome.err;
     std::vector<std::string> names;
-    for (const auto& [name, mask] : read_weight_file(out_).masks) names.push_back(name);
+    for (const auto& [name, mask] : read_weight_file(out_path).masks) names.push_back(name);
     return names;
   }
 
-  test::TempDir dir_;
-  std::string in_ = dir_ / "in.safetensors";
-  std::string out_ = dir_ / "out.safetensors";
-  TensorMap weights_;
+  test::TempDir folder;
+  std::string in_path = folder / "in.safetensors";
+  std::string out_path = folder / "out.safetensors";
+  TensorMap weights;
 };
 
 TEST_F(WeightCommands, DenseOutputHoldsZerosAndIsOtherwiseUnchanged) {
@@ -59,9 +59,9 @@ TEST_F(WeightCommands, DenseOutputHoldsZerosAndIsOtherwiseUnchanged) {
         prune({"--sparsity", "50%", "--vector", "8", "--pattern", pattern, "--format", "dense"})
             .status,
         0);
-    const TensorMap pruned = read_safetensors(out_).tensors;
-    ASSERT_EQ(pruned.size(), weights_.size());
-    for (const auto& [name, weight] : weights_) {
+    const TensorMap pruned = read_safetensors(out_path).tensors;
+    ASSERT_EQ(pruned.size(), weights.size());
+    for (const auto& [name, weight] : weights) {
       ASSERT_EQ(pruned.at(name).shape(), weight.shape());
       double zeros = 0;
       for (int64_t at = 0; at < weight.size(); ++at) {
@@ -92,17 +92,17 @@ TEST_F(WeightCommands, BadRequestsWriteNothing) {
   EXPECT_THAT(prune({"--sparsity", "85"}).err, HasSubstr("0.85"));
   EXPECT_EQ(prune({"--sparsity", "0.5", "--vector", "0"}).status, 2);
   EXPECT_EQ(prune({"--sparsity", "0.5", "--exclude", "*"}).status, 2);
-  EXPECT_THAT(test::run_shflbw({"prune", in_, "-o", in_, "--sparsity", "0.5"}).err,
+  EXPECT_THAT(test::run_shflbw({"prune", in_path, "-o", in_path, "--sparsity", "0.5"}).err,
               HasSubstr("would replace the input"));
-  weights_.at("stem.weight").data()[5] = NAN;
-  write_safetensors(in_, {weights_});
+  weights.at("stem.weight").data()[5] = NAN;
+  write_safetensors(in_path, {weights});
   EXPECT_THAT(prune({"--sparsity", "0.5"}).err, HasSubstr("'stem.weight'"));
-  EXPECT_FALSE(std::filesystem::exists(out_));
+  EXPECT_FALSE(std::filesystem::exists(out_path));
 }
 
 TEST_F(WeightCommands, InspectCountsSparsityAndBytes) {
   EXPECT_THAT(prune({"--sparsity", "0.8"}).out, HasSubstr("80.0% asked"));
-  const JsonValue report = test::run_shflbw({"inspect", out_, "--json"}).json();
+  const JsonValue report = test::run_shflbw({"inspect", out_path, "--json"}).json();
   const std::vector<JsonValue> layers = report["layers"].items();
   ASSERT_EQ(layers.size(), 4);
   EXPECT_EQ(layers[0]["name"].text(), "a\"b");
@@ -113,30 +113,29 @@ TEST_F(WeightCommands, InspectCountsSparsityAndBytes) {
   EXPECT_NEAR(layers[1]["sparsity"].number(), 0.8, 0.005);
   EXPECT_LE(layers[1]["bytes"].number(), 0.22 * 64 * 256 * 4);
   int64_t stored = 0;
-  for (const auto& [name, tensor] : read_safetensors(out_).tensors) stored += tensor.bytes();
+  for (const auto& [name, tensor] : read_safetensors(out_path).tensors) stored += tensor.bytes();
   EXPECT_EQ(report["bytes"].integer(), stored);
 }
 
 TEST_F(WeightCommands, ExportDropsTrainingStateAndConvertsTheType) {
-  WeightFile checkpoint{.tensors = weights_};
-  checkpoint.tensors["training.moment"] = weights_.at("stem.weight");
-  write_weight_file(in_, checkpoint);
-  EXPECT_EQ(test::run_shflbw({"inspect", in_, "--json"}).json()["kind"].text(), "checkpoint");
-  ASSERT_EQ(test::run_shflbw({"export", in_, "-o", out_, "--dtype", "f16"}).status, 0);
-  const TensorMap exported = read_safetensors(out_).tensors;
-  EXPECT_EQ(exported.size(), weights_.size());
-  EXPECT_TRUE(
-      test::identical(exported.at("stem.bias"), weights_.at("stem.bias").cast(DType::kF16)));
+  WeightFile checkpoint{.tensors = weights};
+  checkpoint.tensors["training.moment"] = weights.at("stem.weight");
+  write_weight_file(in_path, checkpoint);
+  EXPECT_EQ(test::run_shflbw({"inspect", in_path, "--json"}).json()["kind"].text(), "checkpoint");
+  ASSERT_EQ(test::run_shflbw({"export", in_path, "-o", out_path, "--dtype", "f16"}).status, 0);
+  const TensorMap exported = read_safetensors(out_path).tensors;
+  EXPECT_EQ(exported.size(), weights.size());
+  EXPECT_TRUE(test::identical(exported.at("stem.bias"), weights.at("stem.bias").cast(DType::kF16)));
 }
 
 TEST_F(WeightCommands, EveryCommandNamesADamagedFile) {
-  const std::string whole = test::file_bytes(in_);
-  const std::string bad = dir_.write("bad.pt", whole.substr(0, whole.size() - 1));
+  const std::string whole = test::file_bytes(in_path);
+  const std::string bad = folder.write("bad.pt", whole.substr(0, whole.size() - 1));
   for (const test::Arguments& command :
        std::vector<test::Arguments>{{"inspect", bad},
-                                    {"export", bad, "-o", out_},
-                                    {"import", bad, "-o", out_},
-                                    {"prune", bad, "-o", out_, "--sparsity", "0.5"},
+                                    {"export", bad, "-o", out_path},
+                                    {"import", bad, "-o", out_path},
+                                    {"prune", bad, "-o", out_path, "--sparsity", "0.5"},
                                     {"translate", bad}}) {
     const test::Outcome outcome = test::run_shflbw(command);
     EXPECT_EQ(outcome.status, 2) << command[0];
@@ -158,17 +157,17 @@ TEST_F(WeightCommands, TheDocumentedNumPyReaderGivesTheDenseWeights) {
   const std::string page = test::file_bytes("docs/file-format.md");
   const size_t begin = page.find("import json");
   const std::string reader = page.substr(begin, page.find("```", begin) - begin);
-  const std::string script = dir_.write("read.py", reader + R"(
+  const std::string script = folder.write("read.py", reader + R"(
 import sys
 for name, tensor in read_shflbw(sys.argv[1]).items():
     tensor.astype("<f4").tofile(sys.argv[1] + name)
 )");
   for (const char* dtype : {"f32", "f16", "bf16"}) {
     ASSERT_EQ(prune({"--sparsity", "0.8", "--dtype", dtype}).status, 0);
-    ASSERT_EQ(std::system((python + " '" + script + "' '" + out_ + "'").c_str()), 0);
-    for (const auto& [name, tensor] : read_weight_file(out_).tensors) {
+    ASSERT_EQ(std::system((python + " '" + script + "' '" + out_path + "'").c_str()), 0);
+    for (const auto& [name, tensor] : read_weight_file(out_path).tensors) {
       const Tensor expected = tensor.cast(DType::kF32);
-      EXPECT_TRUE(test::file_bytes(out_ + name) ==
+      EXPECT_TRUE(test::file_bytes(out_path + name) ==
                   std::string(static_cast<const char*>(expected.raw()), expected.bytes()))
           << name << ' ' << dtype;
     }

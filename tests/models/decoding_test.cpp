@@ -27,16 +27,16 @@ class Decoding : public ::testing::TestWithParam<std::string> {
     transformer.pre_norm = GetParam() == "pre_norm";
     GnmtConfig gnmt = test::tiny_gnmt();
     gnmt.init_range = gnmt.embedding_init_range = 0.9;
-    model_ = GetParam() == "gnmt" ? make_gnmt(gnmt) : make_transformer(transformer);
-    model_->initialize(3);
-    model_->set_training(false);
+    model = GetParam() == "gnmt" ? make_gnmt(gnmt) : make_transformer(transformer);
+    model->initialize(3);
+    model->set_training(false);
   }
 
   /// Log-probabilities of the token after `prefix`, from a whole uncached forward pass.
   std::vector<double> next_scores(const TokenIds& source, TokenIds prefix) const {
     prefix.insert(prefix.begin(), kStart);
     const std::vector<float> logits =
-        model_->forward(TokenBatch::from({source}), TokenBatch::from({prefix})).value().to_vector();
+        model->forward(TokenBatch::from({source}), TokenBatch::from({prefix})).value().to_vector();
     std::vector<double> scores(logits.end() - test::kTinyVocabulary, logits.end());
     double total = 0;
     for (const double score : scores) total += std::exp(score);
@@ -52,18 +52,18 @@ class Decoding : public ::testing::TestWithParam<std::string> {
     return total;
   }
 
-  NoGrad no_grad_;
-  std::unique_ptr<Seq2Seq> model_;
-  std::vector<TokenIds> sources_ = {
+  NoGrad no_grad;
+  std::unique_ptr<Seq2Seq> model;
+  std::vector<TokenIds> sources = {
       {5, 9, 2}, {3, 4, 17, 8, 8, 11, 12, 13, 14, 15, 16, 2}, {2}, {7, 2}};
 };
 
 TEST_P(Decoding, BeamOfOneEqualsUncachedGreedySearch) {
-  const auto results = beam_search(*model_, sources_, beam_of(1));
-  for (size_t index = 0; index < sources_.size(); ++index) {
+  const auto results = beam_search(*model, sources, beam_of(1));
+  for (size_t index = 0; index < sources.size(); ++index) {
     TokenIds greedy;
-    while (greedy.size() < 2 * sources_[index].size() + 10) {
-      const std::vector<double> scores = next_scores(sources_[index], greedy);
+    while (greedy.size() < 2 * sources[index].size() + 10) {
+      const std::vector<double> scores = next_scores(sources[index], greedy);
       const auto allowed = scores.begin() + (greedy.empty() ? kEnd + 1 : kEnd);
       const auto best =
           static_cast<int32_t>(std::max_element(allowed, scores.end()) - scores.begin());
@@ -79,12 +79,12 @@ TEST_P(Decoding, CachedScoresEqualUncachedOnesAfterReordering) {
   options.length_norm = BeamOptions::LengthNorm::kGnmt;
   options.length_penalty = 0.6;
   options.min_length = 20;  // long enough for the key pool to grow
-  const auto results = beam_search(*model_, sources_, options);
-  for (size_t index = 0; index < sources_.size(); ++index) {
+  const auto results = beam_search(*model, sources, options);
+  for (size_t index = 0; index < sources.size(); ++index) {
     const TokenIds& output = results[index].tokens;
     EXPECT_GE(output.size(), 20U);
     const double norm = std::pow((6 + static_cast<double>(output.size())) / 6, 0.6);
-    EXPECT_NEAR(results[index].score, log_probability(sources_[index], output) / norm, 1e-3);
+    EXPECT_NEAR(results[index].score, log_probability(sources[index], output) / norm, 1e-3);
   }
 }
 
@@ -98,19 +98,19 @@ TEST_P(Decoding, AWideBeamFindsTheBestOfAllOutputs) {
     for (int32_t second = 2; second < 7; ++second) {
       const TokenIds output = second == kEnd ? TokenIds{first} : TokenIds{first, second};
       const double score =
-          log_probability(sources_[0], output) / static_cast<double>(output.size() + 1);
+          log_probability(sources[0], output) / static_cast<double>(output.size() + 1);
       if (score > best.score) best = {output, score};
     }
   }
-  EXPECT_EQ(beam_search(*model_, {sources_[0]}, options).front().tokens, best.tokens);
+  EXPECT_EQ(beam_search(*model, {sources[0]}, options).front().tokens, best.tokens);
 }
 
 TEST_P(Decoding, ASentenceTranslatesTheSameAloneAndInABatch) {
   BeamOptions options = beam_of(4);
   options.coverage_penalty = 0.1;
-  const auto together = beam_search(*model_, sources_, options);
-  for (size_t index = 0; index < sources_.size(); ++index) {
-    const Hypothesis alone = beam_search(*model_, {sources_[index]}, options).front();
+  const auto together = beam_search(*model, sources, options);
+  for (size_t index = 0; index < sources.size(); ++index) {
+    const Hypothesis alone = beam_search(*model, {sources[index]}, options).front();
     EXPECT_EQ(together[index].tokens, alone.tokens);
     EXPECT_NEAR(together[index].score, alone.score, 1e-4);
     EXPECT_FALSE(alone.tokens.empty());
@@ -119,16 +119,16 @@ TEST_P(Decoding, ASentenceTranslatesTheSameAloneAndInABatch) {
 }
 
 TEST_P(Decoding, SparseKernelsTranslateAsTheMaskedModelDoes) {
-  test::mask_at_random(*model_, 5);
-  const auto masked = beam_search(*model_, sources_, beam_of(3));
-  model_->pack(Kernels::kSparse);
-  for (const auto& weight : model_->weights()) {
+  test::mask_at_random(*model, 5);
+  const auto masked = beam_search(*model, sources, beam_of(3));
+  model->pack(Kernels::kSparse);
+  for (const auto& weight : model->weights()) {
     if (weight.item->pruned_by_default()) {
       EXPECT_TRUE(weight.item->kernel_description().starts_with("sparse")) << weight.name;
     }
   }
-  const auto sparse = beam_search(*model_, sources_, beam_of(3));
-  for (size_t index = 0; index < sources_.size(); ++index) {
+  const auto sparse = beam_search(*model, sources, beam_of(3));
+  for (size_t index = 0; index < sources.size(); ++index) {
     EXPECT_EQ(sparse[index].tokens, masked[index].tokens);
     EXPECT_NEAR(sparse[index].score, masked[index].score, 1e-4);
   }

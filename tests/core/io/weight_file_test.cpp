@@ -69,12 +69,12 @@ void expect_same_file(const WeightFile& actual, const WeightFile& expected, DTyp
 class WeightFileTest : public ::testing::Test {
  protected:
   Safetensors stored(const WeightFile& file, WeightFormat format) {
-    write_weight_file(path_, file, {format});
-    return read_safetensors(path_);
+    write_weight_file(model_path, file, {format});
+    return read_safetensors(model_path);
   }
 
-  test::TempDir dir_;
-  std::filesystem::path path_ = dir_ / "model.safetensors";
+  test::TempDir scratch;
+  std::filesystem::path model_path = scratch / "model.safetensors";
 };
 
 TEST_F(WeightFileTest, EveryFormatAndTypeRoundTripsExactly) {
@@ -82,8 +82,8 @@ TEST_F(WeightFileTest, EveryFormatAndTypeRoundTripsExactly) {
     const WeightFile file = sample_file(seed);
     for (const WeightFormat format : {WeightFormat::kSparse, WeightFormat::kDense}) {
       for (const DType dtype : {DType::kF32, DType::kF16, DType::kBF16}) {
-        write_weight_file(path_, file, {format, dtype});
-        expect_same_file(read_weight_file(path_), file, dtype);
+        write_weight_file(model_path, file, {format, dtype});
+        expect_same_file(read_weight_file(model_path), file, dtype);
       }
     }
   }
@@ -116,7 +116,7 @@ TEST_F(WeightFileTest, DenseReturnsToTheImportedNames) {
   EXPECT_TRUE(test::identical(dense.at("head"), file.tensors.at("embed")));
   EXPECT_EQ(dense.at("version").item(), 3);
   EXPECT_FALSE(dense.contains("q") || dense.contains("embed") || dense.contains("output"));
-  expect_same_file(read_weight_file(path_), file, DType::kF32);
+  expect_same_file(read_weight_file(model_path), file, DType::kF32);
 }
 
 TEST_F(WeightFileTest, ACheckpointBecomesAModel) {
@@ -130,9 +130,10 @@ TEST_F(WeightFileTest, ACheckpointBecomesAModel) {
 
 TEST_F(WeightFileTest, AValueThatF16CannotHoldIsRefused) {
   const WeightFile file{.tensors = {{"variance", Tensor::from(std::vector{1e5F})}}};
-  EXPECT_THAT(test::input_error([&] { write_weight_file(path_, file, {.dtype = DType::kF16}); }),
-              AllOf(HasSubstr("'variance'"), HasSubstr("bf16")));
-  EXPECT_FALSE(std::filesystem::exists(path_));
+  EXPECT_THAT(
+      test::input_error([&] { write_weight_file(model_path, file, {.dtype = DType::kF16}); }),
+      AllOf(HasSubstr("'variance'"), HasSubstr("bf16")));
+  EXPECT_FALSE(std::filesystem::exists(model_path));
 }
 
 /// 3 x 4 in groups of two rows: {2, 0} keep columns 1 and 3, and {1} keeps column 0.

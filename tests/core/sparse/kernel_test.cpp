@@ -166,7 +166,7 @@ class SparseKernel : public ::testing::TestWithParam<cpu::Isa> {
     set_thread_count(threads_before_);
   }
 
-  Random random_{7};
+  Random cases{7};
 
  private:
   cpu::Isa isa_before_ = cpu::active_isa();
@@ -179,36 +179,36 @@ INSTANTIATE_TEST_SUITE_P(EveryIsa, SparseKernel,
 
 TEST_P(SparseKernel, LinearLayersEqualMaskedDense) {
   for (int trial = 0; trial < 100; ++trial) {
-    const Layer layer = random_linear(random_);
+    const Layer layer = random_linear(cases);
     ASSERT_TRUE(computes(*layer.sparse(), layer));
   }
 }
 
 TEST_P(SparseKernel, ConvolutionsEqualMaskedDense) {
   for (int trial = 0; trial < 100; ++trial) {
-    const Layer layer = random_convolution(random_);
+    const Layer layer = random_convolution(cases);
     ASSERT_TRUE(computes(*layer.sparse(), layer));
   }
 }
 
 TEST_P(SparseKernel, WideInputsSpanSeveralBlocks) {
   for (const int64_t tokens : {1, 2, 7, 25, 32, 49, 70}) {
-    const Layer layer = random_layer(random_, 40, {tokens, 2100});
+    const Layer layer = random_layer(cases, 40, {tokens, 2100});
     EXPECT_TRUE(computes(*layer.sparse(), layer));
   }
-  const Layer layer = random_layer(random_, 200, {1, 3, 6, 260}, ConvGeometry{3, 3, 1, 1});
+  const Layer layer = random_layer(cases, 200, {1, 3, 6, 260}, ConvGeometry{3, 3, 1, 1});
   EXPECT_TRUE(computes(*layer.sparse(), layer));
 }
 
 TEST_P(SparseKernel, OneConvolutionServesChangingBatchesAndImageSizes) {
   for (const ConvGeometry window :
        {ConvGeometry{3, 3, 1, 1}, {3, 3, 2, 1}, {1, 1, 2, 0}, {7, 7, 2, 3}}) {
-    Layer layer = random_layer(random_, 20, {1, 7, 7, 3}, window);
+    Layer layer = random_layer(cases, 20, {1, 7, 7, 3}, window);
     layer.epilogue.residual = {};
     const auto kernel = layer.sparse();
     for (const Shape& images :
          {Shape{1, 7, 7, 3}, {53, 7, 7, 3}, {2, 7, 7, 3}, {9, 6, 8, 3}, {9, 8, 6, 3}}) {
-      layer.input = random_.normal_tensor(images);
+      layer.input = cases.normal_tensor(images);
       EXPECT_TRUE(computes(*kernel, layer));
     }
   }
@@ -216,7 +216,7 @@ TEST_P(SparseKernel, OneConvolutionServesChangingBatchesAndImageSizes) {
 
 TEST_P(SparseKernel, HalfPrecisionWeightsAreSummedInSinglePrecision) {
   for (int trial = 0; trial < 30; ++trial) {
-    Layer layer = trial % 3 == 0 ? random_convolution(random_) : random_linear(random_);
+    Layer layer = trial % 3 == 0 ? random_convolution(cases) : random_linear(cases);
     layer.spec.storage = DType::kF16;
     ASSERT_TRUE(computes(*layer.sparse(), layer));
     ASSERT_TRUE(computes(*layer.dense(), layer));
@@ -225,9 +225,9 @@ TEST_P(SparseKernel, HalfPrecisionWeightsAreSummedInSinglePrecision) {
 
 TEST_P(SparseKernel, ResultsDoNotDependOnTheThreadCount) {
   for (const Layer& layer :
-       {random_layer(random_, 1000, {8, 1100}), random_layer(random_, 500, {49, 1100}),
-        random_layer(random_, 300, {513, 200}), random_layer(random_, 300, {96, 300}),
-        random_layer(random_, 130, {3, 14, 14, 40}, ConvGeometry{3, 3, 1, 1})}) {
+       {random_layer(cases, 1000, {8, 1100}), random_layer(cases, 500, {49, 1100}),
+        random_layer(cases, 300, {513, 200}), random_layer(cases, 300, {96, 300}),
+        random_layer(cases, 130, {3, 14, 14, 40}, ConvGeometry{3, 3, 1, 1})}) {
     const auto kernel = layer.sparse();
     set_thread_count(1);
     const Tensor alone = kernel->apply(layer.input, layer.epilogue).plain();
@@ -239,7 +239,7 @@ TEST_P(SparseKernel, ResultsDoNotDependOnTheThreadCount) {
 }
 
 TEST_P(SparseKernel, ATokenGivesTheSameBitsAloneAndInABatch) {
-  Layer layer = random_layer(random_, 200, {513, 1200});
+  Layer layer = random_layer(cases, 200, {513, 1200});
   const Tensor input = layer.input.plain();
   const auto kernel = layer.sparse();
   const Tensor batch = kernel->apply(input, {Activation::kRelu});
@@ -251,9 +251,9 @@ TEST_P(SparseKernel, ATokenGivesTheSameBitsAloneAndInABatch) {
 
 TEST_P(SparseKernel, NanSurvivesReluAndStaysInItsToken) {
   const Mask mask{Pattern::kVector, 32, 4, 32, natural_row_order(32, 32), {1, 0, 1, 0}};
-  const Layer layer{SparseMatrix::pack(random_.normal_tensor({32, 4}), mask)};
+  const Layer layer{SparseMatrix::pack(cases.normal_tensor({32, 4}), mask)};
   for (const int64_t tokens : {2, 100}) {
-    const Tensor input = random_.normal_tensor({tokens, 4});
+    const Tensor input = cases.normal_tensor({tokens, 4});
     input.data()[0] = std::numeric_limits<float>::quiet_NaN();
     const std::vector<float> output = layer.sparse()->apply(input, {Activation::kRelu}).to_vector();
     for (int64_t at = 0; at < std::ssize(output); ++at) ASSERT_EQ(std::isnan(output[at]), at < 32);
@@ -261,9 +261,9 @@ TEST_P(SparseKernel, NanSurvivesReluAndStaysInItsToken) {
 }
 
 TEST_P(SparseKernel, HandsItsLayoutToKernelsOfAnotherInstructionSet) {
-  Layer layer = random_layer(random_, 40, {100, 30});
+  Layer layer = random_layer(cases, 40, {100, 30});
   layer.input = in_kernel_layout(layer.input);
-  layer.epilogue.residual = in_kernel_layout(random_.normal_tensor({100, 40}));
+  layer.epilogue.residual = in_kernel_layout(cases.normal_tensor({100, 40}));
   ASSERT_NE(layer.input.layout(), Tensor::kPlainLayout);
   for (const cpu::Isa isa : cpu::supported_isas()) {
     cpu::set_isa(isa);
