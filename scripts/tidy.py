@@ -25,6 +25,7 @@ CONFIG = ROOT / ".clang-tidy"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shflbw" / "tidy"
 TIDY = "clang-tidy-19"
 CLANG = "clang++-19"
+PROGRAM_FOLDERS = ("bench", "examples")
 
 
 @dataclass
@@ -57,9 +58,9 @@ def plan_batches(build: Path, sources: set[Path]) -> list[Batch]:
     for source, command in compile_commands(build).items():
         if source not in sources:
             continue
-        # Highway includes such a source again for each instruction set, and fuzzers and examples
-        # all define the same entry point.
-        is_program = source.stem.endswith("_fuzzer") or source.parent.name == "examples"
+        # Highway includes such a source again for each instruction set, and fuzzers, examples
+        # and benchmarks all define the same entry point.
+        is_program = source.stem.endswith("_fuzzer") or source.parent.name in PROGRAM_FOLDERS
         alone = is_program or b"hwy/foreach_target.h" in source.read_bytes()
         name = (source if alone else source.parent).relative_to(ROOT)
         grouped[name, compile_flags(command)].append(source)

@@ -85,6 +85,7 @@ std::vector<StripMatrix::Entry> StripMatrix::assign_slots(const SparseMatrix& we
   }
 
   std::vector<Entry> entries;
+  entries.reserve(weight.column_ids.size());
   for (const int32_t column : weight.column_ids) {
     entries.push_back({by_column[column].block, by_column[column].slot, std::ssize(entries)});
   }
