@@ -55,7 +55,7 @@ Tensor Random::normal_tensor(Shape shape, double deviation) {
 }
 
 Random& dropout_random() {
-  thread_local Random random(0);
+  thread_local Random random(0);  // NOLINT(misc-use-internal-linkage): it is a local
   return random;
 }
 

@@ -77,8 +77,7 @@ class Beam {
     if (scores.attention.empty()) return;
     for (Prefix& prefix : live_) {
       const auto attention = scores.attention.begin() + row++ * scores.source_width;
-      std::transform(prefix.coverage.begin(), prefix.coverage.end(), attention,
-                     prefix.coverage.begin(), std::plus<>());
+      for (int64_t i = 0; i < std::ssize(prefix.coverage); ++i) prefix.coverage[i] += attention[i];
     }
   }
 

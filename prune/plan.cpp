@@ -126,7 +126,7 @@ void check_matches(const std::string& glob, const std::vector<PrunableLayer>& la
     std::ranges::for_each(layer.aliases, add_forms);
   }
   std::ranges::sort(known);
-  known.erase(std::unique(known.begin(), known.end()), known.end());
+  known.erase(std::ranges::unique(known).begin(), known.end());
   std::string hint = did_you_mean(glob, known);
   if (hint.empty() && !layers.empty()) {
     hint = fmt::format("; names look like '{}'", layers[layers.size() / 2].name);

@@ -72,8 +72,8 @@ Tensor scores_of(const Target& layer, const Tensor& value, const Tensor& sensiti
   Tensor scores = magnitude_scores(value);
   const std::span entries(scores.data(), scores.size());
   if (sensitivity.defined()) {
-    std::transform(entries.begin(), entries.end(), sensitivity.data(), entries.begin(),
-                   std::multiplies<>());
+    std::ranges::transform(entries, std::span(sensitivity.data(), sensitivity.size()),
+                           entries.begin(), std::multiplies<>());
   }
   if (!std::ranges::all_of(entries, [](float score) { return std::isfinite(score); })) {
     fail_input("cannot prune '{}': its values or gradients hold NaN or infinity", layer.name);

@@ -4,10 +4,10 @@
 #include <ostream>
 
 #include <shflbw/app/bench/layer_timing.h>
-#include <shflbw/app/cli/command.h>
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>
 

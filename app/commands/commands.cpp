@@ -1,26 +1,6 @@
-// The table of commands. Each is one file in this folder, which defines its make function.
-
-#include <shflbw/app/cli/command.h>
+#include <shflbw/app/commands/commands.h>
 
 namespace shflbw {
-
-// Training
-std::unique_ptr<Command> make_run_command();
-std::unique_ptr<Command> make_sweep_command();
-std::unique_ptr<Command> make_eval_command();
-// Images
-std::unique_ptr<Command> make_classify_command();
-// Text
-std::unique_ptr<Command> make_translate_command();
-std::unique_ptr<Command> make_score_command();
-// Weight files
-std::unique_ptr<Command> make_import_command();
-std::unique_ptr<Command> make_prune_command();
-std::unique_ptr<Command> make_export_command();
-std::unique_ptr<Command> make_inspect_command();
-// Speed
-std::unique_ptr<Command> make_bench_command();
-std::unique_ptr<Command> make_selftest_command();
 
 std::vector<CommandEntry> all_commands() {
   return {

@@ -1,5 +1,5 @@
-#include <shflbw/app/cli/command.h>
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/tasks/model.h>

@@ -1,4 +1,4 @@
-#include <shflbw/app/cli/command.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/train/run.h>
 
 namespace shflbw {

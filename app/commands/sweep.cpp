@@ -1,7 +1,7 @@
 #include <ostream>
 
-#include <shflbw/app/cli/command.h>
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/sweep/outcome.h>
 #include <shflbw/app/train/checkpoint.h>
 #include <shflbw/app/train/process_state.h>

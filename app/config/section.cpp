@@ -110,7 +110,7 @@ template <class T, class Parse>
 T Section::scalar(const std::string& key, const std::optional<T>& fallback, T harmless,
                   const Parse& parse) const {
   const ConfigNode* node = take(key);
-  T value = fallback.value_or(harmless);
+  T value = fallback.value_or(std::move(harmless));
   try {
     if (node) value = parse(*node);
   } catch (const InputError& fault) {
@@ -127,6 +127,7 @@ std::vector<T> Section::list(const std::string& key, std::vector<T> fallback,
   return scalar<std::vector<T>>(key, fallback, {}, [&](const ConfigNode& node) {
     if (node.kind != ConfigNode::Kind::kList) return std::vector<T>{parse(node)};
     std::vector<T> values;
+    values.reserve(node.children.size());
     for (const ConfigNode& item : node.children) values.push_back(parse(item));
     return values;
   });
@@ -230,6 +231,7 @@ std::optional<std::vector<std::vector<std::string>>> Section::text_lists(
   return list<std::vector<std::string>>(key, {}, [](const ConfigNode& node) {
     if (node.kind != ConfigNode::Kind::kList) return std::vector{text_value(node)};
     std::vector<std::string> texts;
+    texts.reserve(node.children.size());
     for (const ConfigNode& item : node.children) texts.push_back(text_value(item));
     return texts;
   });
@@ -270,6 +272,7 @@ std::vector<Section> Section::sections(const std::string& key) const {
     return {};
   }
   std::vector<Section> items;
+  items.reserve(node->children.size());
   for (const ConfigNode& item : node->children) {
     items.push_back(child(fmt::format("{}.{}", key, items.size()), &item, state_->shows_defaults));
   }

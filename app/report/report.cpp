@@ -43,6 +43,7 @@ std::string curves_section(const Run& run) {
     return points;
   };
   std::vector<Span> stages;
+  stages.reserve(run.plan.stages.size());
   for (const StagePlan& stage : run.plan.stages) {
     stages.push_back({stage.config.type, static_cast<double>(stage.first_step),
                       static_cast<double>(stage.first_step + stage.steps)});

@@ -30,5 +30,5 @@ prune:
   refit: true
 stages:
   - {type: train, epochs: 7}
-  - {type: admm, epochs: 3, rho: 1e-3}
-  - {type: finetune, epochs: 3}
+  - {type: admm, epochs: 3, rounds: 15, rho: 1e-4, rho_growth: 1.3, optimizer: {lr: 4e-3, schedule: constant}}
+  - {type: finetune, epochs: 3, optimizer: {lr: 4e-3}}

@@ -28,7 +28,7 @@ bool is_case_ignorable(char32_t character) {
 }
 
 template <class Iterator>
-bool leads_to_cased_letter(Iterator begin, Iterator end) {
+bool leads_to_cased_letter(const Iterator& begin, const Iterator& end) {
   const auto found = std::find_if_not(begin, end, is_case_ignorable);
   if (found == end) return false;
   const std::string_view category = general_category(*found);

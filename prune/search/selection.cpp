@@ -34,7 +34,7 @@ std::vector<uint8_t> keep_best(std::span<const float> values, int64_t budget,
   for (uint32_t index = 0; index < values.size(); ++index) waiting[index] = {values[index], index};
 
   std::vector<uint8_t> keep(values.size());
-  keep[std::min_element(waiting.begin(), waiting.end())->index] = 1;
+  keep[std::ranges::min_element(waiting, std::less<>())->index] = 1;
   // Each pass takes as many units as are sure to fit, which avoids a full sort.
   for (bool first_pass = true;; first_pass = false) {
     int64_t largest = 0;

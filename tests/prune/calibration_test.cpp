@@ -8,6 +8,7 @@
 #include <shflbw/layers/state.h>
 #include <shflbw/prune/refit.h>
 #include <shflbw/prune/schedule.h>
+#include <shflbw/prune/search.h>
 
 #include "support/compare.h"
 
