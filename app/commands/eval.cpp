@@ -1,5 +1,5 @@
-#include <shflbw/app/cli/command.h>
 #include <shflbw/app/cli/model_loader.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/tasks/model.h>
 
 namespace shflbw {

@@ -1,3 +1,4 @@
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/app/import/foreign_weights.h>
 

@@ -1,4 +1,5 @@
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/import/implied_config.h>

@@ -2,6 +2,7 @@
 
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/app/import/foreign_weights.h>

@@ -1,4 +1,4 @@
-#include <shflbw/app/cli/command.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>

@@ -1,8 +1,8 @@
 #include <algorithm>
 #include <ostream>
 
-#include <shflbw/app/cli/command.h>
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/selftest/selftest.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>

@@ -1,8 +1,8 @@
 #include <exception>
 #include <ostream>
 
-#include <shflbw/app/cli/command.h>
 #include <shflbw/app/cli/model_loader.h>
+#include <shflbw/app/commands/commands.h>
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
