@@ -2,6 +2,7 @@
 // shares its decoder with another hardware thread is bound by the count of instructions, so the
 // tile does little but load and multiply.
 
+// NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 constexpr int kTileRows = kSumRegisters / kPanelVectors;
@@ -243,3 +244,4 @@ void widen(const void* halves, int64_t count, float* floats) {
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
+// NOLINTEND(misc-definitions-in-headers)

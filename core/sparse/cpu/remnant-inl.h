@@ -1,6 +1,7 @@
 // The few tokens that are left for the last panel, such as the 49th pixel of a 7 x 7 image. They
 // go through the token tile, and only their sums are transposed.
 
+// NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 void multiply_remnant(std::span<const Run> runs, const PanelJob& job, int tokens) {
@@ -33,3 +34,4 @@ void multiply_remnant(std::span<const Run> runs, const PanelJob& job, int tokens
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
+// NOLINTEND(misc-definitions-in-headers)

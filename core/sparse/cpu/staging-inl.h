@@ -1,5 +1,6 @@
 // Moves activations into panels and out of them.
 
+// NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 /// Four floats from each of the rows 0, 4, 8 and so on.
@@ -166,3 +167,4 @@ void stitch(const StitchJob& job) {
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
+// NOLINTEND(misc-definitions-in-headers)

@@ -1,6 +1,7 @@
 // The kernel for few tokens: vectors run along the rows of a strip and inputs are broadcast, so no
 // lane is wasted on absent tokens and nothing is transposed.
 
+// NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 constexpr int kTileTokens = kSumRegisters / 2;
@@ -129,3 +130,4 @@ void unshuffle(const float* sums, const int32_t* positions, int64_t rows, float*
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
+// NOLINTEND(misc-definitions-in-headers)

@@ -1,6 +1,7 @@
 // What all inner loops share. Like the other *-inl.h files, this is a part of simd.cpp that is
 // compiled once for each instruction set, so it has no include guard.
 
+// NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 namespace hn = hwy::HWY_NAMESPACE;
@@ -74,3 +75,4 @@ HWY_NOINLINE void finish_smooth(float* values, int64_t count, Activation activat
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
+// NOLINTEND(misc-definitions-in-headers)
