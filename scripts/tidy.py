@@ -58,10 +58,10 @@ def plan_batches(build: Path, sources: set[Path]) -> list[Batch]:
     for source, command in compile_commands(build).items():
         if source not in sources:
             continue
-        # Highway includes such a source again for each instruction set, and fuzzers, examples
-        # and benchmarks all define the same entry point.
-        is_program = source.stem.endswith("_fuzzer") or source.parent.name in PROGRAM_FOLDERS
-        alone = is_program or b"hwy/foreach_target.h" in source.read_bytes()
+        # Highway includes such a source again for each instruction set, and all programs define
+        # the same entry point.
+        marks = (b"hwy/foreach_target.h", b"\nint main(", b"LLVMFuzzerTestOneInput")
+        alone = any(mark in source.read_bytes() for mark in marks)
         name = (source if alone else source.parent).relative_to(ROOT)
         grouped[name, compile_flags(command)].append(source)
     for source in sorted(sources.difference(*grouped.values())):

@@ -3,6 +3,7 @@
 #include <shflbw/app/train/run_config.h>
 #include <shflbw/core/error.h>
 
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer calls it by this name.
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   const std::string_view text(data, size);
   const size_t bar = text.rfind('|');

@@ -5,6 +5,7 @@
 #include <shflbw/core/error.h>
 #include <shflbw/data/images/formats.h>
 
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer calls it by this name.
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   if (size == 0) return 0;
   const std::string_view files(data + 1, size - 1);

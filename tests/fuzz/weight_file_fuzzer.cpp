@@ -19,6 +19,7 @@ void load_and_export(std::string_view bytes) {
 }  // namespace
 }  // namespace shflbw
 
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer calls it by this name.
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   shflbw::load_and_export({data, size});
   return 0;
