@@ -89,9 +89,10 @@ class ConvPlan {
     check_dnn(cudnnSetConvolution2dDescriptor(window_.get(), padding, padding, stride, stride, 1, 1,
                                               CUDNN_CROSS_CORRELATION, CUDNN_DATA_FLOAT),
               "cudnnSetConvolution2dDescriptor");
-    check_dnn(
-        cudnnSetActivationDescriptor(relu_.get(), CUDNN_ACTIVATION_RELU, CUDNN_PROPAGATE_NAN, 0),
-        "cudnnSetActivationDescriptor");
+    // As in PyTorch and ONNX Runtime: the fused call may refuse CUDNN_PROPAGATE_NAN.
+    check_dnn(cudnnSetActivationDescriptor(relu_.get(), CUDNN_ACTIVATION_RELU,
+                                           CUDNN_NOT_PROPAGATE_NAN, 0),
+              "cudnnSetActivationDescriptor");
     set_math(math);
     if (pass == ConvPass::kBackwardInput) {
       choose(cudnnGetConvolutionBackwardDataAlgorithm_v7,

@@ -47,6 +47,7 @@ struct cudnnConvolutionStruct {
 };
 struct cudnnActivationStruct {
   cudnnActivationMode_t mode = CUDNN_ACTIVATION_SIGMOID;
+  cudnnNanPropagation_t nans = CUDNN_NOT_PROPAGATE_NAN;
 };
 // NOLINTEND(readability-identifier-naming)
 
@@ -294,9 +295,9 @@ cudnnStatus_t cudnnSetConvolutionMathType(Window window, cudnnMathType_t math) {
 }
 
 cudnnStatus_t cudnnSetActivationDescriptor(cudnnActivationDescriptor_t activation,
-                                           cudnnActivationMode_t mode,
-                                           cudnnNanPropagation_t /*nans*/, double /*ceiling*/) {
-  activation->mode = mode;
+                                           cudnnActivationMode_t mode, cudnnNanPropagation_t nans,
+                                           double /*ceiling*/) {
+  *activation = {mode, nans};
   return CUDNN_STATUS_SUCCESS;
 }
 
@@ -383,7 +384,7 @@ cudnnStatus_t cudnnConvolutionBiasActivationForward(
     return CUDNN_STATUS_BAD_PARAM;
   }
   if (!settings().cudnn_fuses || activation->mode != CUDNN_ACTIVATION_RELU ||
-      y->type == CUDNN_DATA_BFLOAT16) {
+      activation->nans != CUDNN_NOT_PROPAGATE_NAN || y->type == CUDNN_DATA_BFLOAT16) {
     return CUDNN_STATUS_NOT_SUPPORTED_GRAPH_PATTERN;
   }
   ++counters().cudnn_fused_calls;
