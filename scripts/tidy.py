@@ -25,7 +25,6 @@ CONFIG = ROOT / ".clang-tidy"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shflbw" / "tidy"
 TIDY = "clang-tidy-19"
 CLANG = "clang++-19"
-PROGRAM_FOLDERS = ("bench", "examples")
 
 
 @dataclass
