@@ -24,6 +24,6 @@ prune:
   score: gradient
   refit: true
 stages:
-  - {type: train, epochs: 3}
+  - {type: train, epochs: 2.5}
   - {type: prune}
-  - {type: finetune, epochs: 2}
+  - {type: finetune, epochs: 2.5}
