@@ -86,7 +86,12 @@ void collect_values(const ConfigNode& node, const std::string& key,
 
 Config Config::load(const std::filesystem::path& path, const std::vector<std::string>& overrides) {
   const std::string name = path.string();
-  Config config = parse(decode_text(read_file(path, kMaxConfigBytes), name), name, overrides);
+  std::string text = decode_text(read_file(path, kMaxConfigBytes), name);
+  // YAML lets a lone CR end a line, but yaml-cpp does not.
+  for (size_t i = 0; i < text.size(); ++i) {
+    if (text[i] == '\r' && text[i + 1] != '\n') text[i] = '\n';
+  }
+  Config config = parse(text, name, overrides);
   config.document_->folder = std::filesystem::absolute(path).parent_path();
   return config;
 }

@@ -134,7 +134,8 @@ TEST(Config, ReadsTheEncodingsThatEditorsSave) {
   const std::string text = "a: 1\r\nb: two\r\n";
   std::string utf16 = "\xFF\xFE";
   for (const char letter : text) utf16 += {letter, '\0'};
-  for (const std::string& bytes : {text, "\xEF\xBB\xBF" + text, utf16}) {
+  for (const std::string& bytes :
+       {text, "\xEF\xBB\xBF" + text, utf16, std::string("a: 1\rb: two\r")}) {
     const Config config = Config::load(folder.write("a.yaml", bytes));
     EXPECT_EQ(config.values(), (std::map<std::string, std::string>{{"a", "1"}, {"b", "two"}}));
   }
