@@ -20,10 +20,6 @@ RunConfig config_of(const RunRequest& request) {
   return read_run_config(Config::load(request.config, request.overrides));
 }
 
-bool prunes(const StageConfig& stage) {
-  return stage.schedule.has_value();
-}
-
 /// The override that leaves a run with these stages.
 std::string only_stages(std::span<const StageConfig> stages) {
   Json list = Json::list();
@@ -31,14 +27,14 @@ std::string only_stages(std::span<const StageConfig> stages) {
   return "stages=" + list.dump();
 }
 
-/// The number of stages before the first that prunes.
-size_t dense_stage_count(const RunConfig& config, const RunRequest& request) {
-  const auto first = std::ranges::find_if(config.stages, prunes);
-  if (first == config.stages.end()) {
+/// Refuses a config in which no stage prunes.
+size_t stages_before_pruning(const RunConfig& config, const RunRequest& request) {
+  const int64_t count = config.dense_stage_count();
+  if (count == std::ssize(config.stages)) {
     fail_input("{}: a sweep needs a stage that prunes, such as {{type: prune}}",
                request.config.string());
   }
-  return first - config.stages.begin();
+  return count;
 }
 
 SweepVariant variant_of(const std::string& name, const PruneConfig& prune) {
@@ -66,7 +62,7 @@ SweepRun plan_dense_run(const RunRequest& sweep, std::span<const StageConfig> st
 /// `request` is the sweep's with the cell's own overrides.
 SweepCell plan_cell(RunRequest request, const std::string& name, const SweepPlan& plan) {
   RunConfig config = config_of(request);
-  const size_t dense_stages = dense_stage_count(config, request);
+  const size_t dense_stages = stages_before_pruning(config, request);
   if (plan.dense) {
     const std::string dense = absolute(RunFolder(plan.dense->request.out).model()).string();
     request = with_overrides(request, {only_stages(std::span(config.stages).subspan(dense_stages)),
@@ -76,7 +72,7 @@ SweepCell plan_cell(RunRequest request, const std::string& name, const SweepPlan
   // A stage's own settings win over the grid's, so the last cut says what the cell is.
   SweepVariant variant;
   for (const StageConfig& stage : config.stages) {
-    if (prunes(stage)) variant = variant_of(name, stage.prune);
+    if (stage.schedule) variant = variant_of(name, stage.prune);
   }
   request.out /= folder_name(variant, config.seed);
   return {variant, config.seed, {request, config.resolved_yaml}};
@@ -116,7 +112,7 @@ SweepPlan plan_sweep(const RunRequest& sweep) {
         sweep.config.string());
   }
   SweepPlan plan;
-  if (const size_t count = dense_stage_count(config, sweep); count > 0) {
+  if (const size_t count = stages_before_pruning(config, sweep); count > 0) {
     plan.dense = plan_dense_run(sweep, std::span(config.stages).first(count));
   }
   for (size_t i = 0; i < config.sweep.size(); ++i) {

@@ -1,3 +1,5 @@
+#include <algorithm>
+
 #include <shflbw/app/train/prune_config.h>
 #include <shflbw/app/train/run_config.h>
 
@@ -136,6 +138,11 @@ CheckpointConfig read_checkpoint_config(const Section& section) {
 }
 
 }  // namespace
+
+int64_t RunConfig::dense_stage_count() const {
+  const auto prunes = [](const StageConfig& stage) { return stage.schedule.has_value(); };
+  return std::ranges::find_if(stages, prunes) - stages.begin();
+}
 
 RunConfig read_run_config(const Config& config) {
   const Section root = config.root();

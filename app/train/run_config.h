@@ -84,6 +84,9 @@ struct RunConfig {
   std::vector<SweepGrid> sweep;
   /// Every other key, with defaults filled in and paths made absolute.
   std::string resolved_yaml;
+
+  /// The number of stages before the first that prunes; all of them if none does.
+  int64_t dense_stage_count() const;
 };
 
 /// Reads every key and calls config.finish(). There may be no stages.

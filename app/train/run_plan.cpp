@@ -43,8 +43,7 @@ PrunePlan RunPlan::final_layers() const {
 RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task,
                  bool starts_sparse) {
   RunPlan plan;
-  const auto prunes = [](const StageConfig& stage) { return stage.schedule.has_value(); };
-  plan.dense_stages = std::ranges::find_if(config.stages, prunes) - config.stages.begin();
+  plan.dense_stages = config.dense_stage_count();
   plan.has_dense_model = !starts_sparse && (plan.dense_stages > 0 || !config.init.empty());
 
   int64_t epochs = 0;
