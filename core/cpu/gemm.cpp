@@ -126,9 +126,10 @@ bool multiply_on_onednn(const Gemm& p) {
 }  // namespace
 
 void gemm(const Gemm& product) {
+  if (product.m == 0 || product.n == 0) return;
   const int64_t count = product.outer_count * product.inner_count;
   const int64_t work = product.m * product.n * product.k;
-  if (work == 0 || (count > 1 && work <= kSmallWork && product.k <= kSmallDepth)) {
+  if (product.k == 0 || (count > 1 && work <= kSmallWork && product.k <= kSmallDepth)) {
     for_each_range(count, work / 8, [product](int64_t begin, int64_t end) {
       for (int64_t index = begin; index < end; ++index)
         multiply_small(batch_member(product, index));

@@ -150,6 +150,15 @@ TEST(TopTokens, EqualsAStableSortWithTiesAndBans) {
   }
 }
 
+TEST(Linear, TakesNoTokensAtAnyWidth) {
+  const Variable x = Variable::leaf(Tensor::empty({0, 4096}));
+  const Variable weight = Variable::leaf(Random(1).normal_tensor({20, 4096}));
+  const Variable y = linear(x, weight);
+  EXPECT_EQ(y.shape(), (Shape{0, 20}));
+  dot(y, y).backward();
+  EXPECT_TRUE(test::identical(weight.grad(), Tensor::zeros({20, 4096})));
+}
+
 TEST(Ops, RefuseWhatDoesNotFit) {
   const Tensor matrix = Tensor::zeros({2, 3});
   EXPECT_THROW(linear(matrix, Tensor::zeros({4, 2})), std::invalid_argument);
