@@ -2,6 +2,7 @@
 #include <array>
 #include <numeric>
 
+#include <shflbw/core/check.h>
 #include <shflbw/core/sparse/mask.h>
 
 namespace shflbw {
@@ -9,6 +10,19 @@ namespace {
 
 constexpr std::array<std::string_view, 5> kPatternNames = {"shfl-bw", "vector", "block",
                                                            "unstructured", "2:4"};
+
+/// Users of the library may fill a Mask themselves.
+void require_well_formed(const Mask& mask) {
+  require(mask.rows >= 0 && mask.vector > 0 &&
+              std::ssize(mask.row_order) == mask.groups() * mask.vector &&
+              std::ssize(mask.keep) == mask.groups() * mask.columns,
+          "a {} x {} mask in groups of {} cannot have {} entries in row_order and {} in keep",
+          mask.rows, mask.columns, mask.vector, mask.row_order.size(), mask.keep.size());
+  std::vector<int32_t> sorted = mask.row_order;
+  std::sort(sorted.begin(), sorted.begin() + mask.rows);
+  require(sorted == natural_row_order(mask.rows, mask.vector),
+          "a mask's row_order must list each of its {} rows once, then pad with -1", mask.rows);
+}
 
 }  // namespace
 
@@ -45,6 +59,7 @@ double Mask::sparsity() const {
 }
 
 Tensor Mask::expand() const {
+  require_well_formed(*this);
   Tensor expanded = Tensor::empty({rows, columns}, Device::kCpu, DType::kU8);
   for (int64_t position = 0; position < rows; ++position) {
     std::copy_n(keep.begin() + position / vector * columns, columns,

@@ -54,6 +54,17 @@ TEST(Weight, GoesFromDenseToMaskedToPackedAndBack) {
   EXPECT_EQ(weight.state(), Weight::State::kMasked);
 }
 
+TEST(Weight, RefusesAMalformedMask) {
+  Weight weight({3, 2}, Init::constant(0));
+  for (const Mask& mask : {Mask{Pattern::kShflBw, 3, 2, 2, {2, 0, 1}, {0, 1, 1, 0}},
+                           Mask{Pattern::kShflBw, 3, 2, 2, {2, 0, 1, -1}, {0, 1}},
+                           Mask{Pattern::kShflBw, 3, 2, 2, {2, 0, 3, -1}, {0, 1, 1, 0}},
+                           Mask{Pattern::kShflBw, 3, 2, 0}}) {
+    EXPECT_THROW(weight.set_mask(mask), std::invalid_argument);
+  }
+  EXPECT_EQ(weight.state(), Weight::State::kDense);
+}
+
 TEST(Weight, IsKeptAsF16OnRequestUnlessAValueWouldOverflow) {
   Linear layer(1, 2, false);
   Weight& weight = *layer.weights()[0].item;
