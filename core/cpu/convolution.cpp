@@ -10,26 +10,14 @@
 namespace shflbw::cpu {
 namespace {
 
-using MemoryDesc = dnnl::memory::desc;
-using FormatTag = dnnl::memory::format_tag;
-
-MemoryDesc describe_f32(const dnnl::memory::dims& dims, FormatTag tag) {
-  return {dims, dnnl::memory::data_type::f32, tag};
-}
-
 struct ConvDescriptors {
   explicit ConvDescriptors(const Convolution& conv)
-      : input(channels_last(conv.input)),
-        output(channels_last(conv.output)),
+      : input(describe_images(conv.input.shape())),
+        output(describe_images(conv.output.shape())),
         stored_filters(describe_f32(conv.filters.shape(), FormatTag::oihw)),
         any_filters(describe_f32(conv.filters.shape(), FormatTag::any)),
         strides(2, conv.geometry.stride),
         padding(2, conv.geometry.padding) {}
-
-  static MemoryDesc channels_last(const Tensor& images) {
-    return describe_f32({images.dim(0), images.dim(3), images.dim(1), images.dim(2)},
-                        FormatTag::nhwc);
-  }
 
   dnnl::convolution_forward::primitive_desc forward() const {
     return {{dnnl::prop_kind::forward_training, dnnl::algorithm::convolution_direct, input,

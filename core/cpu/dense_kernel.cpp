@@ -8,7 +8,6 @@
 #include <map>
 #include <unordered_map>
 
-#include <shflbw/core/check.h>
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/cpu/onednn.h>
 #include <shflbw/core/sparse/product_shape.h>
@@ -17,15 +16,8 @@
 namespace shflbw::cpu {
 namespace {
 
-using DenseTag = dnnl::memory::format_tag;
-
-dnnl::memory::desc dense_floats(const Shape& dims, DenseTag tag) {
-  return {dims, dnnl::memory::data_type::f32, tag};
-}
-
-dnnl::memory::desc dense_images(const Shape& shape, int layout) {
-  return dense_floats({shape[0], shape[3], shape[1], shape[2]},
-                      layout == kBlockedLayout ? DenseTag::nChw8c : DenseTag::nhwc);
+MemoryDesc dense_images(const Shape& shape, int layout) {
+  return describe_images(shape, layout == kBlockedLayout ? FormatTag::nChw8c : FormatTag::nhwc);
 }
 
 Tensor empty_images(const Shape& shape, int layout) {
@@ -72,7 +64,7 @@ struct DenseCall {
   }
 };
 
-dnnl::primitive_attr dense_post_ops(const DenseCall& call, const dnnl::memory::desc& output) {
+dnnl::primitive_attr dense_post_ops(const DenseCall& call, const MemoryDesc& output) {
   dnnl::post_ops ops;
   using enum dnnl::algorithm;
   if (call.residual == DenseResidual::kCopied) ops.append_sum();
@@ -87,7 +79,7 @@ dnnl::primitive_attr dense_post_ops(const DenseCall& call, const dnnl::memory::d
 
 /// In memory from our allocator, so that they get huge pages as sparse weights do.
 struct DenseWeights {
-  explicit DenseWeights(const dnnl::memory::desc& layout)
+  explicit DenseWeights(const MemoryDesc& layout)
       : values(Tensor::empty({static_cast<int64_t>(layout.get_size() / sizeof(float))})),
         memory(layout, onednn_engine(), values.raw()) {}
 
@@ -101,11 +93,11 @@ class DenseKernel final : public PackedKernel {
       : shape_(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1), spec),
         window_(spec.convolution.value_or(ConvGeometry{})) {
     const auto plain =
-        dense_floats({shape_.rows, shape_.channels(), window_.kernel_height, window_.kernel_width},
-                     DenseTag::oihw);
+        describe_f32({shape_.rows, shape_.channels(), window_.kernel_height, window_.kernel_width},
+                     FormatTag::oihw);
     std::copy_n(weight.data(), weight.size(), weights_.emplace_back(plain).values.data());
     if (spec.bias.defined()) {
-      bias_ = dnnl::memory(dense_floats({shape_.rows}, DenseTag::x), onednn_engine());
+      bias_ = dnnl::memory(describe_f32({shape_.rows}, FormatTag::x), onednn_engine());
       std::copy_n(spec.bias.data(), shape_.rows, static_cast<float*>(bias_.get_data_handle()));
     }
   }
@@ -184,8 +176,8 @@ class DenseKernel final : public PackedKernel {
   dnnl::primitive_desc choose_primitive(const DenseCall& call) const {
     constexpr auto kInference = dnnl::prop_kind::forward_inference;
     const auto input = dense_images(call.input, call.layout);
-    const auto weights = dense_floats(weights_[0].memory.get_desc().dims(), DenseTag::any);
-    const auto bias = bias_ ? bias_.get_desc() : dnnl::memory::desc();
+    const auto weights = describe_f32(weights_[0].memory.get_desc().dims(), FormatTag::any);
+    const auto bias = bias_ ? bias_.get_desc() : MemoryDesc();
     const auto output = dense_images(window_.output_shape(call.input, shape_.rows), call.layout);
     const Shape strides(2, window_.stride);
     const Shape padding(2, window_.padding);
@@ -196,7 +188,7 @@ class DenseKernel final : public PackedKernel {
   }
 
   /// Plans share one copy for each layout, of which oneDNN has only a few.
-  dnnl::memory weights_as(const dnnl::memory::desc& layout) {
+  dnnl::memory weights_as(const MemoryDesc& layout) {
     for (const DenseWeights& packed : weights_) {
       if (packed.memory.get_desc() == layout) return packed.memory;
     }
