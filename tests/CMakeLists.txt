@@ -1,12 +1,11 @@
 find_package(GTest REQUIRED)
-shflbw_find_vendor(rapidcheck HEADER rapidcheck.h LIBRARIES rapidcheck PACKAGE librapidcheck-dev)
 include(GoogleTest)
 
 file(GLOB support_sources CONFIGURE_DEPENDS support/*.cpp)
 add_library(test_support STATIC ${support_sources})
 shflbw_configure(test_support)
 target_include_directories(test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
-target_link_libraries(test_support PUBLIC shflbw::core GTest::gmock GTest::gtest vendor::rapidcheck)
+target_link_libraries(test_support PUBLIC shflbw::core GTest::gmock GTest::gtest)
 
 # One program a folder: tests/core/io becomes core_io_test. Tests run from the repository's root,
 # and see no GPU: they expect the CPU's exact results from the device auto.
