@@ -1,6 +1,9 @@
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/commands/commands.h>
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/tasks/model.h>
+#include <shflbw/app/tasks/translator.h>
+#include <shflbw/data/metrics/text_score.h>
 
 namespace shflbw {
 namespace {
@@ -17,9 +20,9 @@ class EvalCommand final : public Command {
     options.add("--reference", request_.references, "Text: one or more files of translations")
         .value_name("FILE");
     options.add("--beam", request_.beam, "Text: the beam size; by default the model's")
-        .range(1, 256);
+        .range(1, kMaxBeam);
     options.add("--tokenize", request_.tokenize, "Text: BLEU's tokenizer")
-        .choices({"13a", "intl", "none"});
+        .choices(spellings_of(to_choices(bleu_tokenizers())));
     options.add("--lowercase", request_.lowercase, "Text: ignores letter case");
     options.add("--batch-size", request_.batch_size, "Images or sentences at a time")
         .range(1, 1 << 20);

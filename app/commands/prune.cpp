@@ -5,7 +5,9 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/commands/weight_output.h>
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/app/train/prune_config.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/prune/plan.h>
@@ -50,9 +52,9 @@ class PruneCommand final : public Command {
         .value_name("S");
     options.add("--vector", config_.vector, "Rows that share their columns").value_name("V");
     options.add("--pattern", pattern_, "What is kept or pruned together")
-        .choices({"shfl-bw", "vector", "block", "unstructured", "2:4"});
+        .choices(spellings_of(pattern_choices()));
     options.add("--search", search_, "How shfl-bw groups rows; kmeans is the paper's search")
-        .choices({"kmeans", "refined"});
+        .choices(spellings_of(search_choices()));
     options.add("--include", included_, "Prunes only what matches; may be repeated")
         .value_name("GLOB")
         .one_at_a_time();
@@ -106,8 +108,8 @@ class PruneCommand final : public Command {
  private:
   PruneConfig prune_config(double sparsity) const {
     PruneConfig config = config_;
-    config.pattern = pattern_named(pattern_).value_or(config.pattern);
-    config.search = search_ == "kmeans" ? Search::kKMeans : Search::kRefined;
+    config.pattern = value_in(pattern_choices(), pattern_);
+    config.search = value_in(search_choices(), search_);
     config.seed = seed_;
     config.sparsity = included_.empty() ? sparsity : 0;
     for (const std::string& glob : included_) config.layers.push_back({glob, sparsity});
@@ -119,8 +121,8 @@ class PruneCommand final : public Command {
   WeightOutput output_;
   PruneConfig config_;
   std::string sparsity_;
-  std::string pattern_ = "shfl-bw";
-  std::string search_ = "refined";
+  std::string pattern_ = spelling_in(pattern_choices(), config_.pattern);
+  std::string search_ = spelling_in(search_choices(), config_.search);
   std::vector<std::string> included_;
   std::vector<std::string> excluded_;
   int64_t seed_ = 0;

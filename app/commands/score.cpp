@@ -1,4 +1,5 @@
 #include <shflbw/app/commands/commands.h>
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
@@ -13,7 +14,8 @@ class ScoreCommand final : public Command {
         .required();
     options.add("--ref", references_, "One or more references, line for line").required();
     options.add("--metric", metric_, "What to compute").choices({"bleu", "chrf"});
-    options.add("--tokenize", tokenizer_, "How BLEU splits words").choices({"13a", "intl", "none"});
+    options.add("--tokenize", tokenizer_, "How BLEU splits words")
+        .choices(spellings_of(to_choices(bleu_tokenizers())));
     options.add("--lowercase", lowercase_, "Ignore case");
     options.examples = "shflbw score --hyp output.de --ref test.de";
   }

@@ -1,7 +1,9 @@
 #include <algorithm>
 #include <span>
 
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/sweep/plan.h>
+#include <shflbw/app/train/prune_config.h>
 #include <shflbw/app/train/run_config.h>
 #include <shflbw/app/train/run_folder.h>
 #include <shflbw/core/check.h>
@@ -39,7 +41,7 @@ size_t stages_before_pruning(const RunConfig& config, const RunRequest& request)
 
 SweepVariant variant_of(const std::string& name, const PruneConfig& prune) {
   if (prune.sparsity == 0) return {name, "dense"};
-  const char* search = prune.search == Search::kKMeans ? "kmeans" : "refined";
+  const std::string search = spelling_in(search_choices(), prune.search);
   return {name, std::string(to_string(prune.pattern)),
           has_sparse_kernel(prune.pattern) ? prune.vector : 0,
           prune.pattern == Pattern::kShflBw ? search : "", prune.sparsity};

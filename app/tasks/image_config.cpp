@@ -1,5 +1,6 @@
 #include <algorithm>
 
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/tasks/image_config.h>
 #include <shflbw/core/check.h>
 
@@ -29,11 +30,6 @@ Choices<Shortcut> shortcut_choices() {
 
 Choices<Exif> exif_choices() {
   return {{"ignore", Exif::kIgnore}, {"apply", Exif::kApply}};
-}
-
-template <class T>
-std::string spelling_in(const Choices<T>& choices, T value) {
-  return std::ranges::find(choices, value, &std::pair<std::string, T>::second)->first;
 }
 
 void check_resnet(const Section& model, const ResNetConfig& config) {

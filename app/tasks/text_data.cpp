@@ -1,7 +1,7 @@
 #include <ostream>
 
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/tasks/text_data.h>
-#include <shflbw/app/tasks/text_settings.h>
 #include <shflbw/core/check.h>
 
 namespace shflbw {

@@ -1,3 +1,4 @@
+#include <shflbw/app/config/choices.h>
 #include <shflbw/app/tasks/text_settings.h>
 #include <shflbw/core/check.h>
 

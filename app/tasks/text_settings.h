@@ -30,10 +30,4 @@ TextSettings read_text_settings(const std::string& type, const Section& root,
 /// defaults if that is empty.
 TextSettings complete_text_settings(const TextSettings& given, const std::string& stored);
 
-/// For Section::choice.
-template <class T>
-Choices<T> to_choices(const std::map<std::string, T>& names) {
-  return {names.begin(), names.end()};
-}
-
 }  // namespace shflbw

@@ -6,15 +6,6 @@ namespace {
 constexpr Range kVectorRange = {1, 1024};
 constexpr Range kCountRange = {1, 1e9};
 
-Choices<Pattern> pattern_choices() {
-  Choices<Pattern> choices;
-  for (const Pattern pattern : {Pattern::kShflBw, Pattern::kVector, Pattern::kBlock,
-                                Pattern::kUnstructured, Pattern::kTwoOfFour}) {
-    choices.emplace_back(to_string(pattern), pattern);
-  }
-  return choices;
-}
-
 LayerRule read_layer_rule(const Section& section) {
   LayerRule rule{.match = section.text("match", kRequired)};
   if (section.has("sparsity")) {
@@ -68,6 +59,19 @@ GrowAndPruneConfig read_grow_and_prune(const Section& stage) {
 
 }  // namespace
 
+Choices<Pattern> pattern_choices() {
+  Choices<Pattern> choices;
+  for (const Pattern pattern : {Pattern::kShflBw, Pattern::kVector, Pattern::kBlock,
+                                Pattern::kUnstructured, Pattern::kTwoOfFour}) {
+    choices.emplace_back(to_string(pattern), pattern);
+  }
+  return choices;
+}
+
+Choices<Search> search_choices() {
+  return {{"kmeans", Search::kKMeans}, {"refined", Search::kRefined}};
+}
+
 PruneConfig read_prune_config(const Section& section, PruneConfig defaults) {
   PruneConfig config = std::move(defaults);
   config.pattern = section.choice("pattern", config.pattern, pattern_choices());
@@ -82,8 +86,7 @@ PruneConfig read_prune_config(const Section& section, PruneConfig defaults) {
       "allocation", config.allocation,
       {{"uniform", Allocation::kUniform}, {"global", Allocation::kGlobal}});
   config.min_density = section.share("min_density", config.min_density);
-  config.search = section.choice<Search>(
-      "search", config.search, {{"refined", Search::kRefined}, {"kmeans", Search::kKMeans}});
+  config.search = section.choice("search", config.search, search_choices());
   config.score = section.choice<Score>(
       "score", config.score, {{"magnitude", Score::kMagnitude}, {"gradient", Score::kGradient}});
   config.refit = section.flag("refit", config.refit);

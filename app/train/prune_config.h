@@ -10,6 +10,9 @@
 
 namespace shflbw {
 
+Choices<Pattern> pattern_choices();
+Choices<Search> search_choices();
+
 /// Reads a `prune` section over `defaults`. A list of layer rules replaces the inherited one.
 PruneConfig read_prune_config(const Section& section, PruneConfig defaults);
 
