@@ -21,6 +21,12 @@ Table::Table(Row header, std::string alignment) : alignment_(std::move(alignment
   add(std::move(header));
 }
 
+Table Table::from_rows(std::vector<Row> rows) {
+  Table table(rows.at(0));
+  table.rows_ = std::move(rows);
+  return table;
+}
+
 std::string Table::str() const {
   std::vector<Row> rows = rows_;
   std::vector<size_t> widths(alignment_.size());

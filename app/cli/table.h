@@ -15,6 +15,8 @@ class Table {
   /// `alignment` has an 'l' or an 'r' for each column. Without it, the first column is on the left
   /// and the others are on the right.
   explicit Table(Row header, std::string alignment = "");
+  /// The first row is the header.
+  static Table from_rows(std::vector<Row> rows);
 
   /// A short row leaves its last cells empty.
   void add(Row row) { rows_.push_back(std::move(row)); }

@@ -102,9 +102,7 @@ class SweepCommand final : public Command {
   }
 
   void print_outcome(const SweepOutcome& outcome, const Console& console) const {
-    const std::vector<Table::Row> rows = outcome.table();
-    Table table(rows.front());
-    for (size_t i = 1; i < rows.size(); ++i) table.add(rows[i]);
+    const Table table = Table::from_rows(outcome.table());
     console.print(outcome.json(),
                   fmt::format("\n{}\nresults.md, results.csv and tradeoff.svg are in {}\n",
                               table.str(), request_.out.string()));

@@ -146,9 +146,7 @@ Headline headline_of(const RunResults& results) {
 
 std::string closing_table(const RunResults& results) {
   const Headline headline = headline_of(results);
-  Table table(headline.rows.front());
-  for (size_t i = 1; i < headline.rows.size(); ++i) table.add(headline.rows[i]);
-  std::string text = "\n" + table.str() + "\n";
+  std::string text = "\n" + Table::from_rows(headline.rows).str() + "\n";
   for (const std::string& note : headline.notes) text += note + "\n";
   return text + fmt::format("The model, report.html and summary.json are in {}\n",
                             results.folder.string());
