@@ -27,15 +27,8 @@ void count_weights(const Run& run, const Model* dense, RunResults& results) {
   const Module& network = run.model.network();
   const std::vector<Named<Weight>> weights = network.weights();
   const auto dense_weights = dense ? dense->network().weights() : std::vector<Named<Weight>>();
-  int64_t entries = 0;
-  int64_t zeros = 0;
   for (size_t i = 0; i < weights.size(); ++i) {
-    const Tensor& value = weights[i].item->value();
-    LayerResult layer{weights[i].name, value.shape(), weights[i].item->mask()};
-    if (layer.mask) {
-      entries += value.size();
-      zeros += value.size() - layer.mask->kept_count();
-    }
+    LayerResult layer{weights[i].name, weights[i].item->value().shape(), weights[i].item->mask()};
     if (layer.mask && dense) {
       layer.kept_magnitude =
           kept_share(magnitude_scores(dense_weights.at(i).item->value()), *layer.mask);
@@ -43,9 +36,10 @@ void count_weights(const Run& run, const Model* dense, RunResults& results) {
     results.layers.push_back(std::move(layer));
   }
   results.parameters = network.learned_count();
-  results.sparsity =
-      static_cast<double>(zeros) / static_cast<double>(std::max<int64_t>(entries, 1));
-  results.model_sparsity = static_cast<double>(zeros) / static_cast<double>(results.parameters);
+  const ZeroCount count = count_zeros(network);
+  results.sparsity = count.sparsity();
+  results.model_sparsity =
+      static_cast<double>(count.zeros) / static_cast<double>(results.parameters);
   results.asked_sparsity = mean_target(run.plan.final_layers());
 }
 

@@ -126,7 +126,7 @@ void announce_run(const Run& run) {
 }
 
 void finish_run(const Run& run, const Console& console) {
-  if (!run.plan.pruned_names.empty() && counted_sparsity(run.model.network(), run.plan) == 0) {
+  if (!run.plan.pruned_names.empty() && count_zeros(run.model.network()).zeros == 0) {
     throw std::runtime_error("the run was to prune, but no weight ended up pruned");
   }
   if (run.ranks.is_first()) write_weight_file(run.folder.model(), run.model_file());

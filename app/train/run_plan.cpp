@@ -80,16 +80,19 @@ RunPlan plan_run(const RunConfig& config, const Module& network, const Task& tas
   return plan;
 }
 
-double counted_sparsity(const Module& network, const RunPlan& plan) {
-  int64_t entries = 0;
-  int64_t zeros = 0;
+double ZeroCount::sparsity() const {
+  return entries == 0 ? 0 : static_cast<double>(zeros) / static_cast<double>(entries);
+}
+
+ZeroCount count_zeros(const Module& network, const std::set<std::string>& to_be_pruned) {
+  ZeroCount count;
   for (const Named<Weight>& weight : network.weights()) {
     const Mask* mask = weight.item->mask();
     const int64_t size = weight.item->value().size();
-    if (mask || plan.pruned_names.contains(weight.name)) entries += size;
-    if (mask) zeros += size - mask->kept_count();
+    if (mask || to_be_pruned.contains(weight.name)) count.entries += size;
+    if (mask) count.zeros += size - mask->kept_count();
   }
-  return entries == 0 ? 0 : static_cast<double>(zeros) / static_cast<double>(entries);
+  return count;
 }
 
 }  // namespace shflbw

@@ -50,7 +50,15 @@ struct RunPlan {
 RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task,
                  bool starts_sparse);
 
-/// The share of zeros over the weights that are masked now or that the run will prune.
-double counted_sparsity(const Module& network, const RunPlan& plan);
+struct ZeroCount {
+  int64_t zeros = 0;
+  int64_t entries = 0;
+
+  /// 0 if there are no entries.
+  double sparsity() const;
+};
+
+/// Over the weights that are masked now, and those in `to_be_pruned`.
+ZeroCount count_zeros(const Module& network, const std::set<std::string>& to_be_pruned = {});
 
 }  // namespace shflbw

@@ -172,12 +172,13 @@ class Trainer {
   }
 
   Json record(const char* event) const {
+    const double sparsity = count_zeros(network_, run_.plan.pruned_names).sparsity();
     return Json::object({{"event", event},
                          {"stage", state_.stage},
                          {"type", plan().config.type},
                          {"step", steps_before(run_)},
                          {"epoch", plan().epochs_after(state_.step)},
-                         {"sparsity", counted_sparsity(network_, run_.plan)}});
+                         {"sparsity", sparsity}});
   }
 
   void end_epoch(Stage& stage) {
