@@ -2,6 +2,7 @@
 #include <ostream>
 
 #include <shflbw/app/cli/table.h>
+#include <shflbw/app/stopwatch.h>
 #include <shflbw/app/tasks/text_data.h>
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/app/tasks/text_task.h>
@@ -11,6 +12,26 @@
 namespace shflbw {
 namespace {
 
+/// Announces a corpus that is large enough to be waited for, then logs a line every few seconds.
+CorpusProgress tokenizing_log(std::ostream& log) {
+  return [&log, since_start = Stopwatch(), since_shown = Stopwatch()](int64_t done,
+                                                                      int64_t total) mutable {
+    constexpr int64_t kFewestAnnounced = 10'000;
+    constexpr double kSecondsBetweenLines = 10;
+    if (done == 0) {
+      since_start = since_shown = {};
+      if (total >= kFewestAnnounced)
+        log << fmt::format("Tokenising {} pairs\n", format_count(total));
+    } else if (since_shown.seconds() >= kSecondsBetweenLines) {
+      const double left =
+          since_start.seconds() * static_cast<double>(total - done) / static_cast<double>(done);
+      log << fmt::format("Tokenised {} of {} pairs, {} left\n", format_count(done),
+                         format_count(total), format_duration(left));
+      since_shown = {};
+    }
+  };
+}
+
 /// A corpus cut into batches for teacher forcing.
 class BatchedText {
  public:
@@ -19,7 +40,7 @@ class BatchedText {
       : special_(model.tokenizer().special_tokens()),
         seed_(context.seed),
         device_(context.device),
-        corpus_(files, model.tokenizer_files(), limits, cache),
+        corpus_(files, model.tokenizer_files(), limits, cache, tokenizing_log(context.log)),
         batcher_(lengths(), batch_tokens) {
     const std::string skipped = fmt::format(
         "{} with an empty side and {} with over {} tokens", format_count(corpus_.skipped_empty()),

@@ -33,11 +33,14 @@ TokenIds pair_record(const LinePair& lines, const Tokenizer& tokenizer, int64_t 
 }
 
 std::vector<int32_t> tokenize_corpus(const ParallelFiles& files, const Tokenizer& tokenizer,
-                                     const CorpusLimits& limits) {
+                                     const CorpusLimits& limits, const CorpusProgress& progress) {
+  const int64_t lines = files.count_pairs();
   LineReader source(files.source);
   LineReader target(files.target);
   std::vector<int32_t> records;
   for (int64_t wanted = limits.max_pairs; wanted > 0;) {
+    const int64_t done = source.line_number();
+    if (progress && done < lines) progress(done, done + std::min(lines - done, wanted));
     const auto pairs = read_line_pairs(source, target, std::min(wanted, kPairsPerChunk));
     if (pairs.empty()) break;
     std::vector<TokenIds> chunk(pairs.size());
@@ -50,14 +53,21 @@ std::vector<int32_t> tokenize_corpus(const ParallelFiles& files, const Tokenizer
       if (record.front() > 0) --wanted;
     }
   }
-  check_same_length(source, target);
   return records;
 }
 
 }  // namespace
 
+int64_t ParallelFiles::count_pairs() const {
+  LineReader sources(source);
+  LineReader targets(target);
+  check_same_length(sources, targets);
+  return sources.line_number();
+}
+
 ParallelCorpus::ParallelCorpus(const ParallelFiles& files, const TokenizerFiles& tokenizer,
-                               const CorpusLimits& limits, const TextCache& cache) {
+                               const CorpusLimits& limits, const TextCache& cache,
+                               const CorpusProgress& progress) {
   CacheKey key("corpus records, version 1");
   key.add_file(files.source).add_file(files.target).add(limits.max_length).add(limits.max_pairs);
   key.add(static_cast<int64_t>(tokenizer.type));
@@ -66,7 +76,7 @@ ParallelCorpus::ParallelCorpus(const ParallelFiles& files, const TokenizerFiles&
   if (auto cached = cache.load<std::vector<int32_t>>(key)) {
     records_ = std::move(*cached);
   } else {
-    records_ = tokenize_corpus(files, *make_tokenizer(tokenizer, "tokenizer"), limits);
+    records_ = tokenize_corpus(files, *make_tokenizer(tokenizer, "tokenizer"), limits, progress);
     cache.store(key,
                 {reinterpret_cast<const char*>(records_.data()), std::span(records_).size_bytes()});
   }

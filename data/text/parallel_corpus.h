@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <functional>
 #include <limits>
 #include <span>
 #include <vector>
@@ -14,6 +15,9 @@ namespace shflbw {
 struct ParallelFiles {
   std::filesystem::path source;
   std::filesystem::path target;
+
+  /// Reads both files, and throws an InputError if their lengths differ.
+  int64_t count_pairs() const;
 };
 
 struct CorpusLimits {
@@ -23,12 +27,17 @@ struct CorpusLimits {
   int64_t max_pairs = std::numeric_limits<int64_t>::max();
 };
 
+/// Hears how many pairs are tokenised, starting with 0. Under `max_pairs`, each pair that is
+/// skipped adds to the total.
+using CorpusProgress = std::function<void(int64_t done, int64_t total)>;
+
 /// Tokenised sentence pairs, without start or end tokens, at 4 bytes a token and 16 a pair.
 class ParallelCorpus {
  public:
   /// Tokenises on all threads, unless `cache` has the result for this text, tokenizer and limits.
   ParallelCorpus(const ParallelFiles& files, const TokenizerFiles& tokenizer,
-                 const CorpusLimits& limits, const TextCache& cache = {});
+                 const CorpusLimits& limits, const TextCache& cache = {},
+                 const CorpusProgress& progress = {});
 
   int64_t size() const { return std::ssize(starts_); }
   std::span<const int32_t> sentence(int64_t pair, Side side) const;

@@ -25,10 +25,7 @@ bool has_letter_or_digit(const std::string& line) {
 class SentenceSample final : public sentencepiece::SentenceIterator {
  public:
   SentenceSample(const ParallelFiles& files, int64_t max_pairs) {
-    LineReader source(files.source);
-    LineReader target(files.target);
-    check_same_length(source, target);
-    const int64_t stride = ceil_div(source.line_number(), max_pairs);
+    const int64_t stride = ceil_div(files.count_pairs(), max_pairs);
     add_lines(files.source, stride);
     add_lines(files.target, stride);
   }

@@ -224,6 +224,13 @@ TEST_F(Translation, TakesExplicitFilesAndAnExistingTokenizer) {
   EXPECT_EQ(read_weight_file(model).assets.at("tokenizer.model"), test::file_bytes(spm));
 }
 
+TEST_F(Translation, SaysThatItIsTokenisingALargeCorpus) {
+  write_split("train", test::toy_text(10'000));
+  const Outcome outcome = run("out", {"data.cache=false", "data.tokenizer.sample_pairs=300"});
+  EXPECT_EQ(outcome.status, 0) << outcome.err;
+  EXPECT_PRED_FORMAT2(IsSubstring, "Tokenising 10,000 pairs\n", outcome.err);
+}
+
 TEST_F(Translation, FaultsInTheDataAreNamedBeforeTraining) {
   expect_text_refusal(run("a", {"data.vocabulary=8000"}), "Ask for at most");
   expect_text_refusal(run("b", {"data.test=newstest"}), "newstest.en does not exist");

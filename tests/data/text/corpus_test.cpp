@@ -74,6 +74,21 @@ TEST_F(Corpus, DifferentLengthsAreAnErrorEvenPastTheLimit) {
       test::input_error([&] { cached_sources(letter_tokenizer(), {.max_pairs = 1}); }));
 }
 
+TEST_F(Corpus, ReportsProgressUnlessItIsCached) {
+  using Reports = std::vector<std::pair<int64_t, int64_t>>;
+  const auto reports_under = [&](const CorpusLimits& limits) {
+    Reports reports;
+    const ParallelCorpus corpus(
+        files, letter_tokenizer(), limits, cache,
+        [&](int64_t done, int64_t total) { reports.emplace_back(done, total); });
+    return reports;
+  };
+  EXPECT_EQ(reports_under({}), (Reports{{0, 5}}));
+  EXPECT_EQ(reports_under({}), Reports{});
+  // Lines 2 and 3 are skipped, and each takes another in its place.
+  EXPECT_EQ(reports_under({.max_pairs = 2}), (Reports{{0, 2}, {2, 3}, {3, 4}}));
+}
+
 TEST_F(Corpus, ASecondLoadUsesTheCache) {
   EXPECT_EQ(cached_sources(), sources);
   const fs::path entry = *fs::directory_iterator(folder / "cache");
