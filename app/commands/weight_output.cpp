@@ -29,8 +29,12 @@ void WeightOutput::declare(Options& options) {
 
 void WeightOutput::check(const fs::path& input) const {
   std::error_code error;
-  const bool replaces_folder_weights = fs::equivalent(input / "model.safetensors", path_, error);
-  if (fs::equivalent(input, path_, error) || replaces_folder_weights) {
+  // Either may be a Marian folder.
+  const auto weights_of = [&](const fs::path& path) {
+    return fs::is_directory(path, error) ? path / "model.safetensors" : path;
+  };
+  if (fs::equivalent(input, path_, error) ||
+      fs::equivalent(weights_of(input), weights_of(path_), error)) {
     fail_input("{}: the output would replace the input; give -o another name", path_.string());
   }
 }

@@ -151,6 +151,17 @@ TEST_F(Import, MarianFolderWithTiedAndPositionTensors) {
   check_round_trip(folder, "marian");
 }
 
+TEST_F(Import, AMarianFolderIsNotWrittenOverItsInput) {
+  const fs::path folder = copy_of_marian();
+  succeed({"import", folder, "-o", model_path});
+  for (const auto& [input, output] : {std::pair<fs::path, fs::path>{model_path, scratch.path()},
+                                      {folder, folder / "model.safetensors"},
+                                      {folder, folder}}) {
+    EXPECT_THAT(test::run_shflbw({"export", input, "-o", output, "--format", "dense"}).err,
+                HasSubstr("would replace the input"));
+  }
+}
+
 TEST_F(Import, AFolderThatIsNotMarianIsRefused) {
   const auto error = [&](const fs::path& folder) {
     return test::run_shflbw({"import", folder, "-o", model_path}).err;
