@@ -9,9 +9,7 @@ install_packages dataset-fashion-mnist
 configure
 compile shflbw
 
-if [[ " $* " != *" --out"[\ =]* ]]; then
-  number=1
-  while [[ -e $root/runs/quickstart-$number ]]; do number=$((number + 1)); done
-  set -- "$@" --out "$root/runs/quickstart-$number"
-fi
-exec "$build/shflbw" run "$root/configs/quickstart.yaml" "$@"
+number=1
+while [[ -e $root/runs/quickstart-$number ]]; do number=$((number + 1)); done
+# The last --out or -o wins, so one among the arguments replaces this one.
+exec "$build/shflbw" run "$root/configs/quickstart.yaml" --out "$root/runs/quickstart-$number" "$@"

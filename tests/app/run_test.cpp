@@ -67,6 +67,15 @@ TEST_F(RunCommandTest, StartsFromTheDenseOrTheSparseModelOfAnotherRun) {
               read_weight_file(path("cut/model.safetensors")).masks);
 }
 
+// scripts/quickstart.sh relies on it.
+TEST_F(RunCommandTest, TheLastOutFolderWins) {
+  Arguments words = arguments("first", {"stages=[{type: train, steps: 1}]"});
+  words.insert(words.end(), {"-o", path("second").string()});
+  EXPECT_EQ(run_shflbw(words).status, 0);
+  EXPECT_TRUE(exists(path("second/summary.json")));
+  EXPECT_FALSE(exists(path("first")));
+}
+
 TEST_F(RunCommandTest, CanLeaveTheTestSplitUnseen) {
   const Outcome outcome = run("out", {"evaluate.test=false", "--json"});
   EXPECT_EQ(outcome.json()["split"].text(), "validation");
