@@ -24,7 +24,7 @@ struct TensorTotals {
 };
 
 std::string shown_name(const ListedTensor& layer) {
-  return printable_text(layer.name) + (layer.aliases.empty() ? "" : " (tied)");
+  return layer.name + (layer.aliases.empty() ? "" : " (tied)");
 }
 
 std::string pruned_line(const TensorTotals& pruned, double sparsity) {

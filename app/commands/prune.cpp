@@ -91,7 +91,7 @@ class PruneCommand final : public Command {
       const ListedTensor listed{layer.name, layer.aliases, &file.tensors.at(layer.name),
                                 mask == file.masks.end() ? nullptr : &mask->second};
       layers.push(listed.json().set("kept_magnitude", kept));
-      table.add({printable_text(layer.name), to_string(layer.shape), listed.pattern_and_vector(),
+      table.add({layer.name, to_string(layer.shape), listed.pattern_and_vector(),
                  format_percent(listed.sparsity()), format_percent(kept)});
     }
     if (console.err_is_terminal) console.err << "\r\033[K";

@@ -1,6 +1,6 @@
 #pragma once
 
-// Weights as users bring and take them: a file of any supported kind, or a Marian folder.
+// Weights as users bring them: a file of any supported kind, or a Marian folder.
 
 #include <filesystem>
 

@@ -42,12 +42,12 @@ double relative_error(const Tensor& actual, const Tensor& expected, double floor
   return worst;
 }
 
-double worst_error(const std::vector<Tensor>& actual, const std::vector<Tensor>& expected,
-                   double least_floor) {
+double worst_error(const std::vector<Tensor>& actual, const std::vector<Tensor>& expected) {
+  constexpr double kLeastFloor = 1e-2;
   if (actual.size() != expected.size() || actual.empty()) return kFailed;
   double worst = 0;
   for (size_t i = 0; i < actual.size(); ++i) {
-    double floor = least_floor;
+    double floor = kLeastFloor;
     for (const float value : expected[i].to_vector())
       floor = std::max<double>(floor, std::abs(value));
     worst = std::max(worst, relative_error(actual[i], expected[i], floor));

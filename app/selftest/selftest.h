@@ -48,9 +48,9 @@ void check_models(Checks& checks, Device device, uint64_t seed);
 /// The largest difference between two f32 tensors on any devices, each relative to the expected
 /// entry or to `floor` if that is larger. Infinite if shapes differ or a value is not finite.
 double relative_error(const Tensor& actual, const Tensor& expected, double floor);
-/// The same over pairs of tensors, with the largest expected magnitude of each as its floor.
-double worst_error(const std::vector<Tensor>& actual, const std::vector<Tensor>& expected,
-                   double least_floor = 1e-2);
+/// The same over pairs of tensors, with the largest expected magnitude of each as its floor, or
+/// 0.01 if that is larger.
+double worst_error(const std::vector<Tensor>& actual, const std::vector<Tensor>& expected);
 
 /// Calls `compute` as the reference.
 std::vector<Tensor> on_reference(const std::function<std::vector<Tensor>(Device)>& compute);

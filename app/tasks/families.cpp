@@ -7,11 +7,7 @@
 namespace shflbw {
 
 std::vector<ModelFamily> model_families() {
-  return {
-      image_family(),
-      // Text
-      text_family(),
-  };
+  return {image_family(), text_family()};
 }
 
 }  // namespace shflbw

@@ -30,7 +30,6 @@ StartingPoint fresh_start(const RunConfig& config) {
   StartingPoint start{.source = config.init.string()};
   if (!config.init.empty()) {
     start.weights = import_weights(config.init);
-    drop_training_state(*start.weights);
     start.state.starts_sparse = !start.weights->masks.empty();
   }
   return start;

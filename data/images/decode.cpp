@@ -1,6 +1,7 @@
 #include <opencv2/imgcodecs.hpp>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/io/diagnosis.h>
 #include <shflbw/core/io/file.h>
 #include <shflbw/data/images/decode.h>
 #include <shflbw/data/images/image_header.h>
@@ -12,11 +13,7 @@ constexpr int64_t kMaxImageFileBytes = int64_t{1} << 30;
 
 std::string checked_image_bytes(const std::filesystem::path& path) {
   std::string bytes = read_file(path, kMaxImageFileBytes);
-  try {
-    check_image_file(bytes);
-  } catch (const InputError& error) {
-    fail_input("{}: {}", path.string(), error.what());
-  }
+  naming_file(path, [&] { check_image_file(bytes); });
   return bytes;
 }
 
