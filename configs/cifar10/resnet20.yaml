@@ -1,8 +1,8 @@
 # Prunes a trained CIFAR-10 ResNet-20 and fine-tunes it briefly. The weights are Yerlan Idelbayev's,
 # from github.com/akamaster/pytorch_resnet_cifar10; the data is the binary version of CIFAR-10.
 #
-#   shflbw run configs/cifar10/resnet20.yaml \
-#     --set model.init=resnet20-12fca82f.th --set data.dir=cifar-10-batches-bin
+#   scripts/fetch-data.sh cifar10
+#   shflbw run configs/cifar10/resnet20.yaml --set model.init=resnet20-12fca82f.th
 seed: 1
 model:
   type: resnet
@@ -14,7 +14,7 @@ model:
   init: ../../datasets/weights/resnet20-12fca82f.th
 data:
   type: cifar
-  dir: ../../datasets/cifar-10-batches-bin
+  dir: ../../datasets/cifar10
   batch_size: 64
   mean: [0.485, 0.456, 0.406] # These weights were trained with ImageNet's statistics.
   std: [0.229, 0.224, 0.225]

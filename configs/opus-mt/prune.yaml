@@ -4,7 +4,7 @@
 #   shflbw run configs/opus-mt/prune.yaml --set model.init=opus-mt-en-de --set data.dir=my-corpus
 seed: 1
 
-model: {type: transformer, init: ../../weights/opus-mt-en-de}
+model: {type: transformer, init: ../../datasets/weights/opus-mt-en-de}
 
 data:
   type: parallel_text
