@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <utility>
 
 #include <shflbw/core/shape.h>
 
@@ -20,7 +21,7 @@ class Lookahead {
   static constexpr int kStepColumns = 4;
 
   /// Stays on one line.
-  explicit Lookahead(const void* idle) : address_(reinterpret_cast<std::uintptr_t>(idle)) {}
+  explicit Lookahead(const void* idle) { aim(idle, 0, 0); }
 
   /// Covers `bytes` in the time that `tiles` tiles take to add up `columns` columns in all.
   Lookahead(const void* begin, int64_t bytes, int64_t tiles, int64_t columns) : Lookahead(begin) {
@@ -28,6 +29,13 @@ class Lookahead {
     step_ = std::min(ceil_div(bytes, steps), kLine);
     burst_ = ceil_div(std::max<int64_t>(bytes - steps * step_, 0), tiles * kLine);
   }
+
+  /// Goes on from `lead` bytes past `stream`, and in a second stream from `gap` bytes past that.
+  void aim(const void* stream, int64_t lead, int64_t gap) {
+    address_ = reinterpret_cast<std::uintptr_t>(stream) + lead;
+    other_address_ = address_ + gap;
+  }
+  void switch_streams() { std::swap(address_, other_address_); }
 
   void step() { advance(step_); }
 
@@ -45,8 +53,9 @@ class Lookahead {
     address_ += bytes;
   }
 
-  /// A number, because it may run past the end of its array.
-  std::uintptr_t address_;
+  /// Numbers, because they may run past the end of their array.
+  std::uintptr_t address_ = 0;
+  std::uintptr_t other_address_ = 0;
   int64_t step_ = 0;
   int64_t burst_ = 0;
 };

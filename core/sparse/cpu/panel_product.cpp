@@ -1,6 +1,5 @@
-#include <limits>
-
 #include <shflbw/core/sparse/cpu/products.h>
+#include <shflbw/core/sparse/cpu/teams.h>
 #include <shflbw/core/sparse/cpu/threads.h>
 
 namespace shflbw::cpu {
@@ -17,44 +16,17 @@ constexpr int64_t kBatchTokens = 144;
 /// With the narrowest panels, of four lanes.
 constexpr int64_t kMostBatchPanels = kBatchTokens / (int64_t{4} * kPanelVectors);
 constexpr int64_t kWeightLeadBytes = 8 << 10;
+/// The prefetch of the weights is aimed anew this often, or its rounded steps would fall behind.
+constexpr size_t kRunsPerAim = 32;
 /// A smaller tensor is likely in L2 already, and a larger part would push the current one out.
 constexpr int64_t kMostPrefetchedBytes = 256 << 10;
 /// Of a larger batch of results, some has left L2 by the time it is written.
 constexpr int64_t kWarmResultBytes = 64 << 10;
 
-/// Threads form teams. A team takes a span of panels, and each member a span of strips.
-struct Teams {
-  int count = 1;
-  int members = 1;
-};
-
-/// The split whose busiest thread ends first. Teams of whole panels come out uneven, but each
-/// member of a team stages the team's input again.
-Teams form_teams(const StripMatrix& weight, const PanelGrid& grid) {
-  constexpr int64_t kMoveCycles = 3;
-  const int64_t stage_cycles = kMoveCycles * weight.slots();
-  const int64_t shared_cycles =
-      weight.columns() * weight.strip_rows() / 2 + kMoveCycles * weight.shape().rows;
-  const int threads =
-      threads_for(ceil_div(grid.tokens, grid.lanes) * (stage_cycles + shared_cycles));
-  Teams best;
-  int64_t least_cost = std::numeric_limits<int64_t>::max();
-  for (int teams = threads; teams > 0; --teams) {
-    if (threads % teams != 0) continue;
-    const int members = threads / teams;
-    int64_t most_tokens = 0;
-    for (int team = 0; team < teams; ++team) {
-      const Span panels = Span{0, grid.panels()}.part(team, teams);
-      most_tokens = std::max(
-          most_tokens, std::min(grid.tokens, panels.end * grid.width) - panels.begin * grid.width);
-    }
-    // Members share their input and output between caches, which measured about a quarter slower.
-    const int64_t member_cycles = members > 1 ? shared_cycles * 5 / 4 / members : shared_cycles;
-    const int64_t cost = most_tokens * (stage_cycles + member_cycles);
-    if (cost < least_cost) best = {teams, members};
-    least_cost = std::min(cost, least_cost);
-  }
-  return best;
+bool is_plain(const Product& product) {
+  const int width = product.simd.panel_width();
+  return !product.epilogue.keep_layout && product.input.layout() != width &&
+         product.epilogue.residual.layout() != width;
 }
 
 /// For each panel of tokens: stage the input, multiply it by every strip, and write the result.
@@ -67,12 +39,12 @@ class PanelProduct {
         rows_(weight_.shape().rows),
         channels_(weight_.shape().channels()),
         grid_(element_count(product.output_shape) / rows_, simd_),
-        teams_(form_teams(weight_, grid_)),
+        teams_(form_teams(weight_, grid_, window == nullptr && is_plain(product))),
         keeps_layout_(product.epilogue.keep_layout),
         streams_weights_(weight_.columns() * weight_.bytes_per_column() >
                          teams_.members * kResidentWeightBytes) {
     if (weight_.storage() != DType::kF32)
-      widened_size_ = 2 * round_up(weight_.blocks()[0].slots() * weight_.strip_rows(), kMostLanes);
+      widened_size_ = 2 * weight_.planes() * widened_plane_size();
     prepare_input(product.input);
     prepare_output(product.output_shape, product.epilogue);
   }
@@ -83,13 +55,17 @@ class PanelProduct {
     const std::vector<Tensor>& scratch =
         scratch_for(threads, widened_size_ + batch_panels * (staged_size_ + result_size_));
     run_parts(threads, [&](int thread) {
-      const Span panels = Span{0, grid_.panels()}.part(thread / teams_.members, teams_.count);
+      const Span tokens = teams_.tokens_of(thread / teams_.members, grid_.tokens);
+      const int64_t shift = tokens.begin % grid_.width;
+      const PanelGrid grid(tokens.end - shift, simd_);
+      const Span panels{tokens.begin / grid_.width, grid.panels()};
       const Span strips = weight_.balanced_part(thread % teams_.members, teams_.members);
-      const int64_t batches = strips.size() > 0 ? ceil_div(panels.size(), batch_panels) : 0;
+      if (tokens.size() <= 0 || strips.size() == 0) return;
+      const int64_t batches = ceil_div(panels.size(), batch_panels);
       for (int64_t batch = 0; batch < batches; ++batch) {
         const Span next = batch + 1 < batches ? panels.part(batch + 1, batches) : Span{};
-        multiply(
-            {panels.part(batch, batches), next, strips, floats_of(scratch[thread]), batch == 0});
+        multiply({grid, shift, panels.part(batch, batches), next, strips,
+                  floats_of(scratch[thread]), batch == 0});
       }
     });
     const bool is_done = keeps_layout_ || output_.layout() == Tensor::kPlainLayout;
@@ -99,11 +75,16 @@ class PanelProduct {
  private:
   /// The panels that share one pass over the weights.
   struct Batch {
+    /// The team's panels end with its tokens, and lie `shift` tokens after those of the product.
+    PanelGrid grid;
+    int64_t shift;
     Span panels;
     Span next_panels;
     Span strips;
     float* scratch;
     bool is_first;
+
+    int64_t first_token(int64_t panel) const { return panel * grid.width + shift; }
   };
 
   void prepare_input(const Tensor& input) {
@@ -132,21 +113,23 @@ class PanelProduct {
     return std::clamp<int64_t>(rows / weight_.blocks()[0].slots(), 1, kBatchTokens / grid_.width);
   }
 
-  int64_t output_offset(int64_t panel) const { return panel * rows_ * grid_.width; }
-  const float* input_at(int64_t panel) const {
-    return floats_of(input_) + panel * channels_ * grid_.width;
+  int64_t output_offset(const Batch& batch, int64_t panel) const {
+    return batch.first_token(panel) * rows_;
+  }
+  const float* input_at(const Batch& batch, int64_t panel) const {
+    return floats_of(input_) + batch.first_token(panel) * channels_;
   }
   float* scratch_at(const Batch& batch, int64_t panel) const {
     return batch.scratch + widened_size_ +
            (panel - batch.panels.begin) * (staged_size_ + result_size_);
   }
   const float* staged_at(const Batch& batch, int64_t panel, const ColumnBlock& block) const {
-    return reads_in_place_ ? input_at(panel) + block.first_slot * grid_.width
+    return reads_in_place_ ? input_at(batch, panel) + block.first_slot * grid_.width
                            : scratch_at(batch, panel);
   }
   float* result_at(const Batch& batch, int64_t panel) const {
     return result_size_ > 0 ? scratch_at(batch, panel) + staged_size_
-                            : floats_of(output_) + output_offset(panel);
+                            : floats_of(output_) + output_offset(batch, panel);
   }
 
   void multiply(const Batch& batch) const {
@@ -158,8 +141,8 @@ class PanelProduct {
     }
     if (result_size_ == 0) return;
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
-      const int64_t offset = output_offset(panel);
-      simd_.from_panel(result_at(batch, panel), grid_.tokens_in(panel), rows_,
+      const int64_t offset = output_offset(batch, panel);
+      simd_.from_panel(result_at(batch, panel), batch.grid.tokens_in(panel), rows_,
                        floats_of(output_) + offset, plain_finish_.at(offset));
     }
   }
@@ -168,10 +151,10 @@ class PanelProduct {
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
       float* staged = scratch_at(batch, panel);
       if (window_ != nullptr) {
-        window_->stitch(input_, block, panel, grid_.vectors_in(panel), staged);
+        window_->stitch(input_, block, panel, batch.grid.vectors_in(panel), staged);
       } else {
-        simd_.to_panel(input_at(panel) + block.first_slot, channels_, grid_.tokens_in(panel),
-                       block.slots(), staged);
+        simd_.to_panel(input_at(batch, panel) + block.first_slot, channels_,
+                       batch.grid.tokens_in(panel), block.slots(), staged);
       }
     }
   }
@@ -180,8 +163,24 @@ class PanelProduct {
   int64_t tiled_panels(const Batch& batch) const {
     const bool ends_in_remnant =
         weight_.strip_rows() == 2 * grid_.lanes &&
-        grid_.tokens_in(batch.panels.end - 1) <= std::min(kMostRemnantTokens, grid_.lanes);
+        batch.grid.tokens_in(batch.panels.end - 1) <= std::min(kMostRemnantTokens, grid_.lanes);
     return batch.panels.size() - (ends_in_remnant ? 1 : 0);
+  }
+
+  int64_t widened_plane_size() const {
+    return round_up(weight_.blocks()[0].slots() * weight_.plane_rows(), kMostLanes);
+  }
+
+  /// The same run with its f16 values copied to `floats`.
+  Run widen(Run run, float* floats) const {
+    const int64_t plane_size = widened_plane_size();
+    for (int plane = 0; plane < weight_.planes(); ++plane) {
+      simd_.widen(static_cast<const char*>(run.values) + plane * weight_.plane_bytes(),
+                  int64_t{run.count} * weight_.plane_rows(), floats + plane * plane_size);
+    }
+    run.values = floats;
+    run.plane_size = plane_size;
+    return run;
   }
 
   void multiply_block(const Batch& batch, int64_t block, Lookaheads& ahead) const {
@@ -193,23 +192,24 @@ class PanelProduct {
     const auto multiply_runs = [&](std::span<const Run> some) {
       for (int64_t i = 0; i < tiled; ++i) simd_.multiply_panel(some, jobs[i], ahead);
       if (tiled < panels)
-        simd_.multiply_remnant(some, jobs[tiled], grid_.tokens_in(batch.panels.end - 1));
+        simd_.multiply_remnant(some, jobs[tiled], batch.grid.tokens_in(batch.panels.end - 1));
     };
-    if (panels == 1 && widened_size_ == 0) return multiply_runs(runs);
+    if (!streams_weights_ && widened_size_ == 0) return multiply_runs(runs);
+    const int64_t bytes = weight_.columns_in(block, batch.strips) * weight_.bytes_per_column();
+    const int64_t lead = (bytes / batch.strips.size() + kWeightLeadBytes) / weight_.planes();
+    const bool takes_pairs = panels > 1 || widened_size_ > 0;
     for (std::span<const Run> left = runs; !left.empty();) {
-      std::array<Run, 2> widened{};
-      std::span<const Run> pair = leading_pair(left);
-      left = left.subspan(pair.size());
-      if (widened_size_ > 0) {
-        for (size_t i = 0; i < pair.size(); ++i) {
-          float* floats = batch.scratch + i * widened_size_ / 2;
-          simd_.widen(pair[i].values, int64_t{pair[i].count} * pair[i].strip_rows, floats);
-          widened[i] = pair[i];
-          widened[i].values = floats;
-        }
-        pair = {widened.data(), pair.size()};
+      const std::span<const Run> some =
+          takes_pairs ? leading_pair(left) : left.first(std::min(left.size(), kRunsPerAim));
+      left = left.subspan(some.size());
+      if (streams_weights_) ahead.weights.aim(some[0].values, lead, weight_.plane_bytes());
+      if (widened_size_ == 0) {
+        multiply_runs(some);
+        continue;
       }
-      multiply_runs(pair);
+      std::array<Run, 2> widened{widen(some[0], batch.scratch)};
+      if (some.size() == 2) widened[1] = widen(some[1], batch.scratch + widened_size_ / 2);
+      multiply_runs({widened.data(), some.size()});
     }
   }
 
@@ -217,18 +217,19 @@ class PanelProduct {
     const ColumnBlock& block = weight_.blocks()[index];
     const int64_t next = panel + batch.panels.size();
     const bool has_next = next < batch.next_panels.end;
-    PanelJob job{staged_at(batch, panel, block), grid_.vectors_in(panel), result_at(batch, panel)};
+    PanelJob job{staged_at(batch, panel, block), batch.grid.vectors_in(panel),
+                 result_at(batch, panel)};
     const int64_t bytes = batch.panels.size() * rows_ * grid_.width * kFloatBytes;
     job.starts_cold = bytes > kWarmResultBytes || (batch.is_first && result_size_ == 0);
     if (&block != &weight_.blocks().back()) return job;
-    job.finish = panel_finish_.at(output_offset(panel));
+    job.finish = panel_finish_.at(output_offset(batch, panel));
     // A short tile ends before its own rows could arrive, so it fetches those of the next batch.
     // A plain output takes up the same span as its panel, and is written after this batch.
     if (output_.bytes() <= kMostPrefetchedBytes || bytes > kMostPrefetchedBytes ||
         (result_size_ == 0 && !has_next) || teams_.members > 1) {
       return job;
     }
-    const int64_t offset = output_offset(result_size_ == 0 ? next : panel);
+    const int64_t offset = output_offset(batch, result_size_ == 0 ? next : panel);
     job.next_output = floats_of(output_) + offset;
     if (residual_.defined()) job.next_residual = floats_of(residual_) + offset;
     return job;
@@ -247,9 +248,7 @@ class PanelProduct {
   Lookahead weights_ahead(const Batch& batch, int64_t block) const {
     if (!streams_weights_) return Lookahead(this);
     const int64_t bytes = weight_.columns_in(block, batch.strips) * weight_.bytes_per_column();
-    const int64_t lead = std::min(bytes, 2 * bytes / batch.strips.size() + kWeightLeadBytes);
-    const void* first = weight_.runs(block, batch.strips)[0].values;
-    return spread(static_cast<const char*>(first) + lead, bytes, batch, {block, block + 1});
+    return spread(weight_.runs(block, batch.strips)[0].values, bytes, batch, {block, block + 1});
   }
 
   Lookahead input_ahead(const Batch& batch) const {
@@ -260,7 +259,7 @@ class PanelProduct {
     if (bytes == 0 || bytes > kMostPrefetchedBytes || input_.bytes() <= kMostPrefetchedBytes) {
       return Lookahead(this);
     }
-    return spread(input_at(next.begin), bytes, batch, {0, std::ssize(weight_.blocks())});
+    return spread(input_at(batch, next.begin), bytes, batch, {0, std::ssize(weight_.blocks())});
   }
 
   const Simd& simd_;

@@ -166,14 +166,15 @@ HWY_INLINE void add_columns(TileSums& sums, const float* input, const uint32_t* 
 }
 
 /// Some columns of one run. Between chunks the sums wait in `parked`. With kFullStrips, which are
-/// two vectors high, the weights' stride is a constant.
+/// a vector high or more, the weights' stride is a constant.
 template <int kVectors, bool kFullStrips>
 HWY_INLINE void multiply_chunk(const Run& run, int first, int count, const PanelJob& job,
                                float* parked, Lookaheads& ahead) {
-  const int64_t stride = kFullStrips ? 2 * kLanes : run.strip_rows;
+  const int64_t stride = kFullStrips ? kLanes : std::min(run.strip_rows, kLanes);
   const float* weights = static_cast<const float*>(run.values) + first * stride;
   const bool is_last = first + count == run.count;
   for (int64_t row = 0; row < run.rows; row += kTileRows) {
+    if (run.strip_rows > kLanes) ahead.weights.switch_streams();
     ahead.weights.start_tile();
     ahead.input.start_tile();
     TileSums sums;
@@ -182,8 +183,9 @@ HWY_INLINE void multiply_chunk(const Run& run, int first, int count, const Panel
     } else {
       start_sums<kVectors>(sums, run, row, job);
     }
-    add_columns<kVectors>(sums, job.input, run.panel_offsets + first, weights + row, stride, count,
-                          ahead);
+    const int64_t tile_offset = row < kLanes ? row : run.plane_size + row - kLanes;
+    add_columns<kVectors>(sums, job.input, run.panel_offsets + first, weights + tile_offset, stride,
+                          count, ahead);
     if (is_last) {
       write_back<kVectors>(sums, run.row_offsets + row, job.output, job.finish);
     } else {
@@ -224,14 +226,13 @@ HWY_INLINE void finish_smooth_rows(std::span<const Run> runs, const PanelJob& jo
 }
 
 void multiply_panel(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead) {
+  const bool is_full = runs[0].strip_rows >= kLanes;
   if (job.vectors == 1) {
     multiply_runs<1>(runs, job, ahead);
   } else if (job.vectors == 2) {
-    multiply_runs<2>(runs, job, ahead);
-  } else if (runs[0].strip_rows == 2 * kLanes) {
-    multiply_runs<3, true>(runs, job, ahead);
+    (is_full ? multiply_runs<2, true> : multiply_runs<2>)(runs, job, ahead);
   } else {
-    multiply_runs<3>(runs, job, ahead);
+    (is_full ? multiply_runs<3, true> : multiply_runs<3>)(runs, job, ahead);
   }
   finish_smooth_rows(runs, job);
 }

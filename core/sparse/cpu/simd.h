@@ -37,8 +37,9 @@ struct Run {
   /// [count]: each vector's row of the staged input, and that row's offset in a panel, in bytes.
   const uint16_t* slots;
   const uint32_t* panel_offsets;
-  /// [count][strip_rows] of `storage`.
+  /// [count][at most a vector of rows] of `storage`. A second vector's values are `plane_size` on.
   const void* values;
+  int64_t plane_size;
   DType storage;
   /// [strip_rows]: where the sums start. Null after the first block: they go on from the output.
   const float* bias;

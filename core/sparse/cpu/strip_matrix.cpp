@@ -36,6 +36,7 @@ StripMatrix::StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const
     : shape_(weight.rows, weight.columns, spec),
       panel_width_(simd.panel_width()),
       strip_rows_(choose_strip_rows(weight.vector, simd.lanes)),
+      plane_rows_(std::min(strip_rows_, simd.lanes)),
       strips_per_group_(ceil_div(weight.vector, strip_rows_)),
       value_bytes_(size_of(spec.storage)) {
   order_rows(weight, spec.bias);
@@ -110,10 +111,10 @@ void StripMatrix::order_values(const SparseMatrix& weight, DType storage) {
     costs_.push_back(costs_.back() + kStripCost + weight.offsets[group + 1] - next[strip]);
   }
 
-  // Loads and prefetches may run this far past the last value.
-  constexpr int64_t kSlack = 2048;
-  const Tensor values =
-      Tensor::zeros({(costs_.back() - kStripCost * strips()) * strip_rows_ + kSlack});
+  // Widening reads whole vectors, which may end past the last value.
+  const int64_t plane_size =
+      round_up((costs_.back() - kStripCost * strips()) * plane_rows_, kMostLanes) + kMostLanes;
+  const Tensor values = Tensor::zeros({planes(), plane_size});
   float* target = values.data();
   starts_ = {0};
   for (int64_t block = 0; block < std::ssize(blocks_); ++block) {
@@ -122,14 +123,18 @@ void StripMatrix::order_values(const SparseMatrix& weight, DType storage) {
       const int64_t first_lane = strip % strips_per_group_ * strip_rows_;
       const int64_t lanes = std::min<int64_t>(strip_rows_, weight.vector - first_lane);
       for (int64_t& at = next[strip]; at < end && entries[at].block == block; ++at) {
-        std::copy_n(&weight.values[entries[at].vector * weight.vector + first_lane], lanes, target);
-        target += strip_rows_;
+        const float* source = &weight.values[entries[at].vector * weight.vector + first_lane];
+        for (int64_t lane = 0; lane < lanes; lane += plane_rows_) {
+          std::copy_n(source + lane, std::min<int64_t>(plane_rows_, lanes - lane),
+                      target + lane / plane_rows_ * plane_size);
+        }
+        target += plane_rows_;
         if (first_lane > 0) continue;
         slots_.push_back(static_cast<uint16_t>(entries[at].slot));
         panel_offsets_.push_back(
             static_cast<uint32_t>(sizeof(float) * panel_width_ * entries[at].slot));
       }
-      starts_.push_back((target - values.data()) / strip_rows_);
+      starts_.push_back((target - values.data()) / plane_rows_);
     }
   }
   values_ = values.cast(storage);
@@ -146,8 +151,9 @@ void StripMatrix::list_runs() {
                      strip == 0 ? 0 : runs_.back().first_row + runs_.back().rows,
                      &row_offsets_[strip * strip_rows_], slots_.data() + slots_end - count,
                      panel_offsets_.data() + slots_end - count,
-                     static_cast<const char*>(values_.raw()) + start * bytes_per_column(),
-                     values_.dtype(), index == strip ? &bias_[strip * strip_rows_] : nullptr});
+                     static_cast<const char*>(values_.raw()) + start * plane_rows_ * value_bytes_,
+                     values_.dim(1), values_.dtype(),
+                     index == strip ? &bias_[strip * strip_rows_] : nullptr});
   }
 }
 

@@ -26,6 +26,8 @@ bool is_pointwise(const ProductShape& shape);
 
 /// A sparse weight in the order that the kernels read it. Groups are cut into strips of at most two
 /// SIMD vectors of rows, columns into blocks, and the values lie block by block, strip by strip.
+/// Each of the two vectors has a plane of its own, because a core reads two long streams from DRAM
+/// a quarter faster than one.
 class StripMatrix {
  public:
   StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const Simd& simd);
@@ -40,6 +42,10 @@ class StripMatrix {
   int64_t slots() const { return blocks_.back().first_slot + blocks_.back().slots(); }
   int strip_rows() const { return strip_rows_; }
   int64_t strips() const { return strip_count_; }
+  /// Of a strip, in one plane.
+  int plane_rows() const { return plane_rows_; }
+  int planes() const { return strip_rows_ / plane_rows_; }
+  int64_t plane_bytes() const { return values_.dim(1) * value_bytes_; }
 
   DType storage() const { return values_.dtype(); }
 
@@ -75,6 +81,7 @@ class StripMatrix {
   ProductShape shape_;
   int panel_width_;
   int strip_rows_;
+  int plane_rows_;
   int64_t strips_per_group_;
   int64_t value_bytes_;
   int64_t strip_count_ = 0;
@@ -85,11 +92,12 @@ class StripMatrix {
   std::vector<int32_t> row_offsets_;
   std::vector<int32_t> positions_;
   std::vector<float> bias_;
-  /// [blocks * strips + 1]: where each run starts in values_, in columns.
+  /// [blocks * strips + 1]: where each run starts in a plane, in columns.
   std::vector<int64_t> starts_;
   /// The strips of a group share these two.
   std::vector<uint16_t> slots_;
   std::vector<uint32_t> panel_offsets_;
+  /// [planes][columns * plane_rows]
   Tensor values_;
   std::vector<Run> runs_;
   /// [strips + 1]: the running sum of each strip's cost.

@@ -1,5 +1,6 @@
 // The kernel for few tokens: vectors run along the rows of a strip and inputs are broadcast, so no
-// lane is wasted on absent tokens and nothing is transposed.
+// lane is wasted on absent tokens and nothing is transposed. The weights are left to the hardware's
+// prefetcher, which measured faster than prefetch instructions, from cache and from DRAM.
 
 // NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
@@ -15,8 +16,6 @@ template <class Value, class Tag, int kVectors, bool kInPanel, int kTokens>
 void multiply_token_tile(const Run& run, const float* staged, float* output, int64_t stride) {
   constexpr Tag kTag;
   constexpr int kWidth = hn::MaxLanes(kTag);
-  constexpr int kStripRows = std::min(kVectors, 2) * kWidth;
-  constexpr int kPrefetchValues = 2048 / sizeof(Value);
 
   hn::Vec<Tag> sums[kTokens][kVectors];
   SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
@@ -27,18 +26,15 @@ void multiply_token_tile(const Run& run, const float* staged, float* output, int
 
   const auto* values = static_cast<const Value*>(run.values);
   const int64_t count = run.count;
-  _Pragma("GCC unroll 4") for (int64_t column = 0; column < count; ++column, values += kStripRows) {
+  _Pragma("GCC unroll 4") for (int64_t column = 0; column < count; ++column, values += kWidth) {
     const float* inputs = staged + run.slots[column];
     if (kInPanel) {
       inputs = reinterpret_cast<const float*>(reinterpret_cast<const char*>(staged) +
                                               run.panel_offsets[column]);
     }
     hn::Vec<Tag> weights[kVectors];
-    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) {
-      const Value* source = values + v / 2 * count * kStripRows + v % 2 * kWidth;
-      weights[v] = load_weights(kTag, source);
-      if (v % 2 * kWidth * sizeof(Value) % 64 == 0) __builtin_prefetch(source + kPrefetchValues);
-    }
+    SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) weights[v] =
+        load_weights(kTag, values + v / 2 * count * kWidth + v % 2 * run.plane_size);
     SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
       const auto input = hn::Set(kTag, inputs[kInPanel ? token : token * kTokenStride]);
       SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] =

@@ -238,6 +238,20 @@ TEST_P(SparseKernel, ResultsDoNotDependOnTheThreadCount) {
   }
 }
 
+TEST_P(SparseKernel, ThreadsDividePlainTokensInsideAPanel) {
+  for (const int64_t tokens : {50, 64, 77, 125, 197}) {
+    Layer layer = random_layer(cases, 600, {tokens, 700});
+    layer.input = layer.input.plain();
+    layer.epilogue = {Activation::kRelu, cases.normal_tensor({tokens, 600})};
+    const auto kernel = layer.sparse();
+    const Tensor expected = layer.expected();
+    for (const int threads : {2, 3}) {
+      set_thread_count(threads);
+      EXPECT_TRUE(test::near(kernel->apply(layer.input, layer.epilogue), expected)) << tokens;
+    }
+  }
+}
+
 TEST_P(SparseKernel, ATokenGivesTheSameBitsAloneAndInABatch) {
   Layer layer = random_layer(cases, 200, {513, 1200});
   const Tensor input = layer.input.plain();
