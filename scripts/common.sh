@@ -11,7 +11,7 @@ build_packages=(
 )
 # shellcheck disable=SC2034 # The scripts that source this one use it.
 test_packages=(
-  dataset-fashion-mnist dpkg-dev file libgmock-dev libgtest-dev libopenmpi-dev librapidcheck-dev
+  dataset-fashion-mnist dpkg-dev file libgmock-dev libgtest-dev libopenmpi-dev
   openmpi-bin python3-numpy
 )
 # The GPU emulator's fibers.

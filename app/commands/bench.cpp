@@ -6,8 +6,8 @@
 #include <shflbw/app/bench/layer_timing.h>
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/cli/sparsity_option.h>
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
+#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>
 

@@ -1,6 +1,6 @@
 #include <shflbw/app/cli/model_loader.h>
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/tasks/image_model.h>
 #include <shflbw/core/check.h>
 

@@ -1,8 +1,8 @@
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/import/implied_config.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/train/run_config.h>
 #include <shflbw/core/check.h>
 #include <shflbw/layers/state.h>

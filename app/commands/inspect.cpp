@@ -1,7 +1,7 @@
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/tasks/model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/masked_weight.h>

@@ -1,12 +1,12 @@
 #include <ostream>
 
 #include <shflbw/app/cli/sparsity_option.h>
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/app/config/choices.h>
 #include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/train/prune_config.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/diagnosis.h>

@@ -1,5 +1,5 @@
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/train/run.h>
+#include <shflbw/app/run/run.h>
 
 namespace shflbw {
 namespace {

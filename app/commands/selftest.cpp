@@ -1,9 +1,9 @@
 #include <algorithm>
 #include <ostream>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/selftest/selftest.h>
+#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>
 

@@ -1,8 +1,8 @@
 #include <ostream>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/sweep/outcome.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/train/checkpoint.h>
 #include <shflbw/app/train/process_state.h>
 #include <shflbw/app/train/run_folder.h>

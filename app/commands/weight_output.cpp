@@ -1,8 +1,8 @@
 #include <ostream>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/app/import/marian.h>
+#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
 
 namespace shflbw {

@@ -1,9 +1,9 @@
 #include <algorithm>
 #include <sstream>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/config/config.h>
 #include <shflbw/app/config/document.h>
+#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/file.h>
 #include <shflbw/core/near_names.h>

@@ -1,6 +1,6 @@
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/import/marian.h>
-#include <shflbw/app/tasks/model.h>
+#include <shflbw/app/model_file.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/models/name_map.h>
 

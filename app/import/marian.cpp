@@ -1,7 +1,8 @@
 #include <array>
 
 #include <shflbw/app/import/marian.h>
-#include <shflbw/app/tasks/model.h>
+#include <shflbw/app/json.h>
+#include <shflbw/app/model_file.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/core/io/file.h>

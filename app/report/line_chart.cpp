@@ -3,10 +3,10 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/report/axis.h>
 #include <shflbw/app/report/figures.h>
 #include <shflbw/app/report/html.h>
+#include <shflbw/app/table.h>
 
 namespace shflbw {
 namespace {

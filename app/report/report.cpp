@@ -2,10 +2,10 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/report/figures.h>
 #include <shflbw/app/report/html.h>
 #include <shflbw/app/report/report.h>
+#include <shflbw/app/table.h>
 #include <shflbw/core/io/file.h>
 #include <shflbw/core/io/json_value.h>
 

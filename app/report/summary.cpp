@@ -4,8 +4,8 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/report/results.h>
+#include <shflbw/app/table.h>
 
 namespace shflbw {
 namespace {

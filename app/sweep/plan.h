@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include <shflbw/app/train/run.h>
+#include <shflbw/app/run/run.h>
 #include <shflbw/core/sparse/mask.h>
 
 namespace shflbw {

@@ -2,7 +2,7 @@
 #include <ostream>
 #include <sstream>
 
-#include <shflbw/app/cli/table.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/tasks/image_model.h>
 #include <shflbw/core/check.h>
 

@@ -4,7 +4,7 @@
 #include <ostream>
 #include <utility>
 
-#include <shflbw/app/cli/table.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/tasks/image_model.h>
 #include <shflbw/app/tasks/image_task.h>
 #include <shflbw/core/check.h>

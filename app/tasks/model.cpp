@@ -43,10 +43,6 @@ WeightFile to_weight_file(const Model& model) {
   return file;
 }
 
-bool is_model_file(const WeightFile& file) {
-  return file.metadata.contains(kModelConfigKey);
-}
-
 std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& source) {
   if (!is_model_file(file)) {
     fail_input("{} holds weights but does not describe a model; 'shflbw import' makes one of it",

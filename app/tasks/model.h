@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <shflbw/app/json.h>
+#include <shflbw/app/model_file.h>
 #include <shflbw/core/collectives.h>
 #include <shflbw/core/io/weight_file.h>
 #include <shflbw/layers/module.h>
@@ -15,9 +16,6 @@
 namespace shflbw {
 
 class Model;
-
-/// The metadata key of a model file's config: JSON that has at least {"model": {"type": ...}}.
-inline constexpr const char* kModelConfigKey = "config";
 
 struct Scores {
   /// The task's metric, top-1 or BLEU, in percent.
@@ -72,9 +70,6 @@ class Model {
 
 /// The whole model. The tensors are shared with the network, not copied.
 WeightFile to_weight_file(const Model& model);
-
-/// Whether a file describes its model, as our model files and checkpoints do.
-bool is_model_file(const WeightFile& file);
 
 /// A new model on the host, with the file's weights and masks. `source` names the file in errors.
 std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& source);

@@ -1,8 +1,8 @@
 #include <map>
 #include <ostream>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/stopwatch.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/tasks/text_data.h>
 #include <shflbw/app/tasks/text_model.h>
 #include <shflbw/app/tasks/text_task.h>

@@ -4,7 +4,7 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/cli/table.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/train/progress.h>
 
 namespace shflbw {

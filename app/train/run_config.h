@@ -8,8 +8,8 @@
 #include <string>
 #include <vector>
 
-#include <shflbw/app/sweep/grid.h>
 #include <shflbw/app/tasks/task.h>
+#include <shflbw/app/train/sweep_grid.h>
 #include <shflbw/optim/optimizer.h>
 #include <shflbw/optim/rate_schedule.h>
 #include <shflbw/prune/config.h>

@@ -2,8 +2,8 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/cli/table.h>
-#include <shflbw/app/train/dry_run.h>
+#include <shflbw/app/run/dry_run.h>
+#include <shflbw/app/table.h>
 #include <shflbw/prune/schedule_setup.h>
 
 namespace shflbw {

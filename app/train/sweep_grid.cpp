@@ -3,7 +3,7 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/sweep/grid.h>
+#include <shflbw/app/train/sweep_grid.h>
 
 namespace shflbw {
 namespace {

@@ -1,12 +1,12 @@
 #include <ostream>
 
-#include <shflbw/app/cli/table.h>
 #include <shflbw/app/import/foreign_weights.h>
 #include <shflbw/app/report/report.h>
-#include <shflbw/app/train/dry_run.h>
+#include <shflbw/app/run/dry_run.h>
+#include <shflbw/app/run/run.h>
+#include <shflbw/app/table.h>
 #include <shflbw/app/train/gradient_exchange.h>
 #include <shflbw/app/train/process_state.h>
-#include <shflbw/app/train/run.h>
 #include <shflbw/app/train/trainer.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/file.h>
