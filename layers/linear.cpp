@@ -22,7 +22,7 @@ Linear::Linear(std::shared_ptr<Weight> weight, std::optional<Init> bias)
 }
 
 Variable Linear::forward(const Variable& x, const Fused& fused) {
-  if (weight_.state() == Weight::State::kPacked) {
+  if (weight_.is_packed_with(bias().value())) {
     return weight_.apply_packed(x.value(), fused.epilogue());
   }
   const float rate = is_training() ? fused.dropout : 0;

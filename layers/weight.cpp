@@ -65,6 +65,7 @@ void Weight::mask_value() const {
 }
 
 void Weight::pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale) {
+  packed_bias_ = bias.raw();
   const Device device = value().device();
   const Tensor host = host_weight_with_scaled_rows(value(), row_scale);
   // A dense convolution is bound by arithmetic, and gains nothing from fewer bytes.

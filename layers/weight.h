@@ -48,6 +48,9 @@ class Weight final : public Parameter {
   /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
   void pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale = {});
   void unpack() { kernel_.reset(); }
+  /// A kernel adds the bias that it was packed with, so of layers that share the weight and differ
+  /// in their bias, only the last to pack may use it.
+  bool is_packed_with(const Tensor& bias) const { return kernel_ && packed_bias_ == bias.raw(); }
   /// The packed kernel's description; empty if there is none.
   std::string kernel_description() const;
 
@@ -70,6 +73,7 @@ class Weight final : public Parameter {
   Tensor keep_;
   DType storage_ = DType::kF32;
   std::unique_ptr<PackedKernel> kernel_;
+  const void* packed_bias_ = nullptr;
   Observer observer_;
   double* timer_ = nullptr;
 };

@@ -54,6 +54,23 @@ TEST(Weight, GoesFromDenseToMaskedToPackedAndBack) {
   EXPECT_EQ(weight.state(), Weight::State::kMasked);
 }
 
+TEST(Linear, KeepsItsOwnBiasWhenASharedWeightIsPacked) {
+  const auto weight = std::make_shared<Weight>(Shape{3, 2}, Init::uniform(1));
+  Linear first(weight, Init::uniform(1));
+  Linear second(weight, Init::uniform(1));
+  first.initialize(1);
+  second.initialize(2);
+  const Tensor input = Random(3).normal_tensor({4, 2});
+  const Tensor from_first = first.forward(input).value();
+  const Tensor from_second = second.forward(input).value();
+  ASSERT_FALSE(test::near(from_first, from_second));
+
+  first.pack(Kernels::kDense);
+  second.pack(Kernels::kDense);
+  EXPECT_TRUE(test::near(first.forward(input).value(), from_first));
+  EXPECT_TRUE(test::near(second.forward(input).value(), from_second));
+}
+
 TEST(Weight, RefusesAMalformedMask) {
   Weight weight({3, 2}, Init::constant(0));
   for (const Mask& mask : {Mask{Pattern::kShflBw, 3, 2, 2, {2, 0, 1}, {0, 1, 1, 0}},
