@@ -74,9 +74,11 @@ Choices<Search> search_choices() {
 
 PruneConfig read_prune_config(const Section& section, PruneConfig defaults) {
   PruneConfig config = std::move(defaults);
+  const bool stays_dense = config.pattern == Pattern::kTwoOfFour && config.sparsity == 0;
   config.pattern = section.choice("pattern", config.pattern, pattern_choices());
   config.vector = section.integer("vector", config.vector, kVectorRange);
-  const double usual = config.pattern == Pattern::kTwoOfFour ? 0.5 : config.sparsity;
+  const double usual =
+      config.pattern == Pattern::kTwoOfFour && !stays_dense ? 0.5 : config.sparsity;
   config.sparsity = section.share("sparsity", usual, Range::below_one());
   if (section.has("layers")) config.layers.clear();
   for (const Section& rule : section.sections("layers")) {

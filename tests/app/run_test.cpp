@@ -87,6 +87,10 @@ TEST_F(RunCommandTest, BaselinePatternsSayThatTheyRunMasked) {
   expect_contains(run("out", {"prune.pattern=2:4"}).out, "they run masked");
 }
 
+TEST_F(RunCommandTest, SparsityZeroPrunesNothingUnderTwoOfFour) {
+  expect_contains(run("out", {"prune.pattern=2:4", "prune.sparsity=0"}).out, "Nothing is pruned");
+}
+
 TEST_F(RunCommandTest, StagesOverrideTheRateAndThePruneSettings) {
   const JsonValue result =
       summary("out", {"optimizer.schedule=constant",
