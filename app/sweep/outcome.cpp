@@ -49,7 +49,7 @@ void SweepOutcome::add(const SweepCell& cell) {
   const JsonValue summary = JsonValue::parse(read_file(path), path.string());
   metric = summary["metric"].text();
   if (summary.has("split")) split = summary["split"].text();
-  const bool is_pruned = cell.variant.sparsity > 0;
+  const bool is_pruned = cell.variant.is_pruned();
   if (is_pruned) start = number_at(summary, "dense");
 
   auto row = std::ranges::find(rows, cell.variant, &SweepRow::variant);

@@ -40,7 +40,8 @@ size_t stages_before_pruning(const RunConfig& config, const RunRequest& request)
 }
 
 SweepVariant variant_of(const std::string& name, const PruneConfig& prune) {
-  if (prune.sparsity == 0) return {name, "dense"};
+  const auto prunes = [](const LayerRule& rule) { return rule.sparsity.value_or(0) > 0; };
+  if (prune.sparsity == 0 && std::ranges::none_of(prune.layers, prunes)) return {name};
   const std::string search = spelling_in(search_choices(), prune.search);
   return {name, std::string(to_string(prune.pattern)),
           has_sparse_kernel(prune.pattern) ? prune.vector : 0,

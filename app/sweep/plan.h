@@ -13,14 +13,17 @@ namespace shflbw {
 
 /// What tells one row of a sweep's table from another. A setting that has no effect is empty or 0.
 struct SweepVariant {
+  /// The pattern of a cell that prunes no layer.
+  static constexpr const char* kDense = "dense";
+
   std::string name;
-  /// "dense" at sparsity 0.
-  std::string pattern;
+  std::string pattern = kDense;
   int64_t vector = 0;
   std::string search;
   double sparsity = 0;
 
   bool operator==(const SweepVariant&) const = default;
+  bool is_pruned() const { return pattern != kDense; }
   /// All but the sparsity, as in "paper shfl-bw V=32 kmeans".
   std::string method() const;
 };

@@ -45,7 +45,7 @@ std::vector<MethodCurve> method_curves(const SweepOutcome& outcome, SweepRow::Fi
   std::vector<MethodCurve> curves;
   for (const SweepRow& row : outcome.rows) {
     const std::optional<double> score = row.mean(&CellOutcome::score);
-    const std::optional<double> speedup = row.variant.sparsity > 0 ? row.mean(speed) : 1.0;
+    const std::optional<double> speedup = row.variant.is_pruned() ? row.mean(speed) : 1.0;
     if (!score || !speedup) continue;
     auto curve = std::ranges::find(curves, row.variant.method(), &MethodCurve::method);
     if (curve == curves.end()) curve = curves.insert(curve, {row.variant.method()});

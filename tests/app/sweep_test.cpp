@@ -52,6 +52,15 @@ TEST_F(Sweep, TrainsTheDenseModelOnceAndAveragesOverSeeds) {
   expect_contains(bytes("out/results.md"), "| shfl-bw V=4 refined | 50% | 2 |");
 }
 
+TEST_F(Sweep, ACellThatARulePrunesIsNotCalledDense) {
+  const Outcome outcome = sweep("{pattern: vector, vector: 4, sparsity: 0}",
+                                {"prune.layers=[{match: 'layer*', sparsity: 0.5}]"});
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  const JsonValue row = outcome.json()["rows"].items().at(0);
+  EXPECT_EQ(row["pattern"].text(), "vector");
+  EXPECT_EQ(row["score"].number(), cell_summary("vector_V4_s0_seed1")["sparse"].number());
+}
+
 TEST_F(Sweep, SkipsFinishedCellsAndRefusesChangedOnes) {
   ASSERT_EQ(sweep("{pattern: vector, vector: 4, sparsity: 0.5}").status, 0);
   const auto written = last_write_time(path("out/vector_V4_s50_seed1/model.safetensors"));
