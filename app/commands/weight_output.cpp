@@ -52,6 +52,11 @@ std::string WeightOutput::write(const WeightFile& file, const Console& console,
     written /= "model.safetensors";
   } else {
     write_weight_file(path_, file, options);
+    if (options.format == WeightFormat::kDense && !path_.has_extension() &&
+        fs::is_regular_file(path_)) {
+      console.err << "warning: " << path_.string()
+                  << " is a safetensors file; only a model from Marian is written as a folder\n";
+    }
   }
   if (has_pytorch_suffix(path_)) {
     console.err << "warning: despite its name, " << path_.string()
@@ -60,7 +65,7 @@ std::string WeightOutput::write(const WeightFile& file, const Console& console,
   const auto bytes =
       static_cast<int64_t>(fs::is_regular_file(written) ? fs::file_size(written) : 0);
   result.set("output", path_.string()).set("format", format_).set("bytes", bytes);
-  return fmt::format("Wrote {} ({}, {})\n", path_.string(), format_, format_bytes(bytes));
+  return fmt::format("Wrote {} ({} format, {})\n", path_.string(), format_, format_bytes(bytes));
 }
 
 }  // namespace shflbw

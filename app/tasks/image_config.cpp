@@ -163,19 +163,21 @@ Json to_json(const Preprocessing& preprocessing) {
                        {"exif", spelling_in(exif_choices(), preprocessing.exif)}});
 }
 
+Json to_json(const ResNetConfig& network) {
+  return Json::object({{"type", "resnet"},
+                       {"block", spelling_in(block_choices(), network.block)},
+                       {"depths", network.depths},
+                       {"widths", network.widths},
+                       {"stem", spelling_in(stem_choices(), network.stem)},
+                       {"stem_width", network.stem_width},
+                       {"stem_stride", network.stem_stride},
+                       {"shortcut", spelling_in(shortcut_choices(), network.shortcut)},
+                       {"channels", network.channels},
+                       {"classes", network.classes}});
+}
+
 Json to_json(const ImageModelConfig& config) {
-  const ResNetConfig& network = config.network;
-  const Json model = Json::object({{"type", "resnet"},
-                                   {"block", spelling_in(block_choices(), network.block)},
-                                   {"depths", network.depths},
-                                   {"widths", network.widths},
-                                   {"stem", spelling_in(stem_choices(), network.stem)},
-                                   {"stem_width", network.stem_width},
-                                   {"stem_stride", network.stem_stride},
-                                   {"shortcut", spelling_in(shortcut_choices(), network.shortcut)},
-                                   {"channels", network.channels},
-                                   {"classes", network.classes}});
-  return Json::object({{"model", model},
+  return Json::object({{"model", to_json(config.network)},
                        {"preprocessing", to_json(config.preprocessing)},
                        {"class_names", config.class_names}});
 }

@@ -46,6 +46,7 @@ ImageRunConfig read_image_run_config(const Section& root);
 
 Json to_json(const ImageModelConfig& config);
 Json to_json(const Preprocessing& preprocessing);
+Json to_json(const ResNetConfig& network);
 /// Reads what to_json wrote.
 ImageModelConfig read_image_model_config(const Section& root);
 

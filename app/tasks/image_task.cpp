@@ -150,6 +150,15 @@ std::optional<ImageModelConfig> stored_image_config(const WeightFile* start) {
   return stored;
 }
 
+// One line in place of a fault for each tensor.
+void require_same_layers(const ResNetConfig& stored, const ResNetConfig& network) {
+  if (stored.block != network.block || stored.depths != network.depths ||
+      stored.widths != network.widths) {
+    fail_input("the initial weights are those of another ResNet; give 'model' their keys: {}",
+               to_json(stored).dump());
+  }
+}
+
 std::optional<int64_t> classifier_outputs(const WeightFile* start) {
   if (start == nullptr) return std::nullopt;
   const auto bias = start->tensors.find("fc.bias");
@@ -163,6 +172,7 @@ class ImageSetup final : public TaskSetup {
   std::unique_ptr<Model> make_model(const TaskContext& context) override {
     ImageModelConfig model = config_.model;
     if (const auto stored = stored_image_config(context.start)) {
+      require_same_layers(stored->network, model.network);
       model.class_names = stored->class_names;
       if (stored->preprocessing != model.preprocessing) {
         context.log << "warning: the config's preprocessing replaces that of the initial weights, "

@@ -121,6 +121,15 @@ TEST_F(ImageCommands, ValidationIsHeldOutBeforeTheLimit) {
   EXPECT_THAT(outcome.out + outcome.err, HasSubstr("8 training, 3 validation and 2 test images"));
 }
 
+TEST_F(ImageCommands, WeightsOfAnotherResNetAreRefusedWithItsKeys) {
+  ASSERT_EQ(train({"stages.0.steps=1"}).status, 0);
+  const test::Outcome outcome =
+      test::run_shflbw({"run", path("config.yaml"), "--dry-run", "--set", "model.init=" + model(),
+                        "--set", "model.depths=[5]"});
+  EXPECT_EQ(outcome.status, 2);
+  EXPECT_THAT(outcome.err, AllOf(HasSubstr("another ResNet"), HasSubstr("\"depths\": [1]")));
+}
+
 TEST_F(ImageCommands, SettingsThatContradictEachOtherAreListed) {
   const test::Outcome outcome =
       train({"model.widths=[8, 16]", "data.resize=4", "data.std=[58.4, 57.1, 57.4]"});
