@@ -2,10 +2,14 @@
 
 // What the charts share.
 
+#include <array>
 #include <string>
 #include <vector>
 
 namespace shflbw {
+
+inline constexpr std::array kSeriesColours = {"#2f74d0", "#e07b1a", "#1f9d74", "#c8528f",
+                                              "#8468d8", "#a08a1c", "#5a6575", "#d03a3a"};
 
 /// Maps values from `low`, a multiple of `tick`, to `high` onto pixels.
 struct Axis {

@@ -1,9 +1,9 @@
 #include <algorithm>
 #include <array>
-#include <numeric>
 
 #include <fmt/core.h>
 
+#include <shflbw/app/report/axis.h>
 #include <shflbw/app/report/figures.h>
 
 namespace shflbw {
@@ -12,21 +12,20 @@ namespace {
 constexpr int64_t kPicturedRows = 128;
 constexpr int64_t kPicturedColumns = 128;
 constexpr int64_t kFewestPicturedGroups = 2;
-constexpr int64_t kGroupColours = 6;
 
 /// `positions` index the mask's row_order, from the top of the picture down.
-std::string mask_figure(const Mask& mask, const std::vector<int64_t>& positions,
-                        const char* caption) {
+std::string mask_figure(const Mask& mask, const std::vector<int64_t>& groups,
+                        const std::vector<int64_t>& positions, const char* caption) {
   const int64_t columns = std::min(mask.columns, kPicturedColumns);
-  std::array<std::string, kGroupColours> paths;
+  std::array<std::string, kSeriesColours.size()> paths;
   for (size_t y = 0; y < positions.size(); ++y) {
     const int64_t group = positions[y] / mask.vector;
     const uint8_t* keep = &mask.keep[group * mask.columns];
+    const size_t place = mask.vector > 1 ? std::ranges::find(groups, group) - groups.begin() : 0;
     for (int64_t x = 0; x < columns; ++x) {
       const int64_t run = std::find(keep + x, keep + columns, 0) - (keep + x);
       if (run == 0) continue;
-      paths[mask.vector > 1 ? group % kGroupColours : 0] +=
-          fmt::format("M{} {}h{}v1H{}", x, y, run, x);
+      paths.at(place % paths.size()) += fmt::format("M{} {}h{}v1H{}", x, y, run, x);
       x += run;
     }
   }
@@ -42,16 +41,31 @@ std::string mask_figure(const Mask& mask, const std::vector<int64_t>& positions,
       caption, positions.size(), mask.rows, columns, mask.columns, drawing);
 }
 
+/// The first few groups that keep anything. A search may leave many empty.
+std::vector<int64_t> pictured_groups(const Mask& mask) {
+  const int64_t wanted = std::max(kFewestPicturedGroups, kPicturedRows / mask.vector);
+  std::vector<int64_t> groups;
+  for (int64_t group = 0; group < mask.groups() && std::ssize(groups) < wanted; ++group) {
+    const auto keep = mask.keep.begin() + group * mask.columns;
+    if (std::count(keep, keep + mask.columns, 0) < mask.columns) groups.push_back(group);
+  }
+  return groups;
+}
+
 }  // namespace
 
 std::string mask_figures(const Mask& mask) {
-  const int64_t groups = std::max(kFewestPicturedGroups, kPicturedRows / mask.vector);
-  std::vector<int64_t> grouped(std::min(mask.rows, groups * mask.vector));
-  std::iota(grouped.begin(), grouped.end(), 0);
+  const std::vector<int64_t> groups = pictured_groups(mask);
+  std::vector<int64_t> grouped;
+  for (const int64_t group : groups) {
+    const int64_t end = std::min(mask.rows, (group + 1) * mask.vector);
+    for (int64_t position = group * mask.vector; position < end; ++position)
+      grouped.push_back(position);
+  }
   std::vector<int64_t> original = grouped;
   std::ranges::sort(original, {}, [&](int64_t position) { return mask.row_order[position]; });
-  return mask_figure(mask, original, "Original order") +
-         (original == grouped ? "" : mask_figure(mask, grouped, "Grouped order"));
+  return mask_figure(mask, groups, original, "Original order") +
+         (original == grouped ? "" : mask_figure(mask, groups, grouped, "Grouped order"));
 }
 
 }  // namespace shflbw

@@ -62,29 +62,29 @@ std::string curves_section(const Run& run) {
 }
 
 Table::Row layer_row(const LayerResult& layer) {
-  if (!layer.mask) return {layer.name, to_string(layer.shape), "dense"};
+  if (!layer.mask) return {layer.name, "dense", "", "", to_string(layer.shape)};
   std::string pattern(to_string(layer.mask->pattern));
   if (has_sparse_kernel(layer.mask->pattern))
     pattern += fmt::format(", V = {}", layer.mask->vector);
-  Table::Row row = {layer.name, to_string(layer.shape), pattern,
-                    format_percent(layer.mask->sparsity()),
-                    layer.kept_magnitude ? format_percent(*layer.kept_magnitude) : "-"};
-  if (layer.speed) {
-    row.push_back(layer.speed->kernel);
-    row.push_back(format_speedup(layer.speed->time.speedup()));
-  }
-  return row;
+  return {layer.name,
+          format_percent(layer.mask->sparsity()),
+          layer.speed ? format_speedup(layer.speed->time.speedup()) : "-",
+          layer.kept_magnitude ? format_percent(*layer.kept_magnitude) : "-",
+          to_string(layer.shape),
+          pattern,
+          layer.speed ? layer.speed->kernel : "-"};
 }
 
 std::string layers_section(const RunResults& results) {
-  std::vector<Table::Row> rows = {{"layer", "shape", "pattern", "sparsity", "kept |w|"}};
-  if (results.speed) rows.front().insert(rows.front().end(), {"kernel", "speed-up"});
+  // A narrow screen shows only the first few columns.
+  std::vector<Table::Row> rows = {
+      {"layer", "sparsity", "speed-up", "kept |w|", "shape", "pattern", "kernel"}};
   for (const LayerResult& layer : results.layers) rows.push_back(layer_row(layer));
   return "<h2>Layers</h2>\n" +
          html_paragraph(
              "Kept |w| is the share of the dense model's weight magnitude that lies under the "
              "final mask.") +
-         html_table(rows, "lllrrrr");
+         html_table(rows, "lrrrlll");
 }
 
 /// Pictures the layer with the most row groups, where shuffling has the most to choose from.

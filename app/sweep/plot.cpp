@@ -17,8 +17,6 @@ constexpr double kLegendTop = 352;
 constexpr double kLegendLine = 20;
 constexpr size_t kLegendColumns = 3;
 
-constexpr std::array kMethodColours = {"#2f74d0", "#e07b1a", "#1f9d74", "#c8528f",
-                                       "#8468d8", "#a08a1c", "#5a6575", "#d03a3a"};
 /// Outlines around the origin. Three of them against eight colours tell 24 methods apart.
 constexpr std::array kMethodMarkers = {"m-4 0a4 4 0 1 0 8 0a4 4 0 1 0 -8 0", "m-4 -4h8v8h-8z",
                                        "m0 -5l5 9h-10z"};
@@ -57,7 +55,7 @@ std::vector<MethodCurve> method_curves(const SweepOutcome& outcome, SweepRow::Fi
 }
 
 const char* method_colour(size_t method) {
-  return kMethodColours.at(method % kMethodColours.size());
+  return kSeriesColours.at(method % kSeriesColours.size());
 }
 
 std::string method_marker(size_t method, double x, double y) {
