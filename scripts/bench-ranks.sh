@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # bench-ranks.sh RANKS CONFIG STEPS [RUN_OPTION...]: the training throughput of one-thread ranks
-# against that of one process, at the same global batch. The ceiling is what the machine gives as
-# many separate runs. The three take turns, and each figure is the best of $REPEATS (3).
+# against that of one process, at the same global batch. The ceiling is what as many separate runs
+# would give at the pace of the fastest. The three take turns, and each figure is the best of $REPEATS (3).
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -30,8 +30,12 @@ best_seconds() {
 for repeat in $(seq "${REPEATS:-3}"); do
   train "alone-$repeat"
   train "ranks-$repeat" mpirun -n "$ranks"
-  for copy in $(seq "$ranks"); do train "separate-$repeat-$copy" & done
-  wait
+  copies=()
+  for copy in $(seq "$ranks"); do
+    train "separate-$repeat-$copy" &
+    copies+=($!)
+  done
+  for copy in "${copies[@]}"; do wait "$copy"; done
 done
 awk -v ranks="$ranks" -v alone="$(best_seconds alone)" -v together="$(best_seconds ranks)" \
   -v separate="$(best_seconds separate)" 'BEGIN {

@@ -44,8 +44,7 @@ class BenchReport {
   void add_layers(const std::string& key, const std::vector<LayerSpeed>& layers) {
     Json rows = Json::list();
     for (const LayerSpeed& layer : layers) {
-      add_line(printable_text(layer.name), layer.time, format_percent(layer.sparsity),
-               layer.kernel);
+      add_line(layer.name, layer.time, format_percent(layer.sparsity), layer.kernel);
       rows.push(bench_layer_json(layer));
     }
     json_.set(key, rows);
