@@ -24,7 +24,7 @@ MODELS: dict[str, Job] = {
     "ResNet50": {**RESNET, "depths": "3,4,6,3", "widths": "64,128,256,512"},
     "Transformer-base": {**TRANSFORMER, "vocabulary": 32768, "width": 512, "layers": 6, "heads": 8},
     "GNMT": {**GNMT, "vocabulary": 32320, "width": 1024, "layers": 4},
-    "quickstart": {**SMALL, "depths": "1,1", "widths": "32,64"},
+    "small ResNet": {**SMALL, "depths": "1,1", "widths": "32,64"},
     "small Transformer": {**TRANSFORMER, "vocabulary": 4096, "width": 128, "layers": 3, "heads": 4},
     "small GNMT": {**GNMT, "vocabulary": 4096, "width": 160, "layers": 3},
 }
@@ -32,7 +32,7 @@ TRAINING_BATCHES = {
     "ResNet50": 8,
     "Transformer-base": 32,
     "GNMT": 16,
-    "quickstart": 32,
+    "small ResNet": 32,
     "small Transformer": 56,
     "small GNMT": 48,
 }

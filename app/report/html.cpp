@@ -46,7 +46,8 @@ summary { margin-top: 2.2rem; font-size: 1.15rem; font-weight: 700; cursor: poin
 pre { padding: .8rem; overflow-x: auto; background: var(--band); font-size: .85rem; }
 @media (max-width: 32rem) {
   table, .headline table { font-size: .85rem; }
-  td:first-child { min-width: 8rem; white-space: normal; }
+  td:first-child { min-width: 11rem; white-space: normal; }
+  .headline td:first-child { min-width: 0; overflow-wrap: normal; }
   svg text { font-size: 14px; }
 }
 )css";
