@@ -3,9 +3,11 @@ add_executable(search_bench search_bench.cpp)
 shflbw_configure(search_bench)
 target_link_libraries(search_bench PRIVATE shflbw::prune)
 
-add_executable(model_worker model_worker.cpp)
-shflbw_configure(model_worker)
-target_link_libraries(model_worker PRIVATE shflbw::app)
+foreach(program model_worker shared_core)
+  add_executable(${program} ${program}.cpp)
+  shflbw_configure(${program})
+  target_link_libraries(${program} PRIVATE shflbw::app)
+endforeach()
 
 # The OpenMP build of OpenBLAS shares our threads. The pthread build's would spin beside them.
 find_library(OPENBLAS_OPENMP_LIBRARY openblas-openmp/libopenblas.so)
