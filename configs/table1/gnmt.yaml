@@ -13,6 +13,7 @@ stages:
 sweep:
   - {sparsity: 0}
   - {name: paper, pattern: block, search: kmeans}
-  - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: [0.8, 0.9]}
+  - {name: paper, pattern: [vector, shfl-bw], search: kmeans}
   - {name: paper, vector: 64, search: kmeans}
   - {name: best, pattern: [vector, shfl-bw], set: [prune.score=gradient, prune.refit=true]}
+  - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9}

@@ -13,6 +13,7 @@ stages:
 sweep:
   - {sparsity: 0, seed: [1, 2, 3]}
   - {name: paper, pattern: block, search: kmeans}
-  - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: [0.8, 0.9], seed: [1, 2, 3]}
+  - {name: paper, pattern: [vector, shfl-bw], search: kmeans, seed: [1, 2, 3]}
   - {name: paper, vector: 64, search: kmeans, seed: [1, 2, 3]}
   - {name: best, pattern: [vector, shfl-bw], set: [prune.score=gradient, prune.refit=true], seed: [1, 2, 3]}
+  - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9, seed: [1, 2, 3]}
