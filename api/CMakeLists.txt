@@ -1,21 +1,29 @@
-# shflbw::shflbw, which other projects link: one archive of the objects of every folder.
+# The two libraries that other projects link. Each is one archive, which needs no other of ours.
 file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR} ${SHFLBW_INCLUDE_DIR}/shflbw/api SYMBOLIC)
-add_library(shflbw_library STATIC model_file.cpp)
-add_library(shflbw::shflbw ALIAS shflbw_library)
-set_target_properties(shflbw_library PROPERTIES OUTPUT_NAME shflbw EXPORT_NAME shflbw)
-shflbw_configure(shflbw_library)
-target_include_directories(shflbw_library PUBLIC $<BUILD_INTERFACE:${SHFLBW_INCLUDE_DIR}>)
 
-foreach(folder core layers optim prune models data app)
-  target_sources(shflbw_library PRIVATE
-    "$<FILTER:$<TARGET_OBJECTS:shflbw_${folder}>,EXCLUDE,/(command_line|commands/[a-z_]+)\\.cpp\\.o$>")
-endforeach()
-# cmake/Libraries.cmake finds these, here and for find_package(shflbw).
-target_link_libraries(shflbw_library PRIVATE
-  vendor::onednn vendor::highway vendor::opencv vendor::sentencepiece vendor::utf8proc vendor::yaml
-  ZLIB::ZLIB Threads::Threads)
+# Defines shflbw::NAME as the target TARGET, from SOURCES and the objects of FOLDERS. It links
+# VENDORS, which cmake/Libraries.cmake finds both here and for find_package(shflbw).
+function(shflbw_add_archive name)
+  cmake_parse_arguments(ARG "" "TARGET;FILE" "SOURCES;FOLDERS;VENDORS" ${ARGN})
+  add_library(${ARG_TARGET} STATIC ${ARG_SOURCES})
+  add_library(shflbw::${name} ALIAS ${ARG_TARGET})
+  set_target_properties(${ARG_TARGET} PROPERTIES OUTPUT_NAME ${ARG_FILE} EXPORT_NAME ${name} UNITY_BUILD OFF)
+  shflbw_configure(${ARG_TARGET})
+  target_include_directories(${ARG_TARGET} PUBLIC $<BUILD_INTERFACE:${SHFLBW_INCLUDE_DIR}>)
+  foreach(folder IN LISTS ARG_FOLDERS)
+    target_sources(${ARG_TARGET} PRIVATE $<TARGET_OBJECTS:shflbw_${folder}>)
+  endforeach()
+  target_link_libraries(${ARG_TARGET} PRIVATE ${ARG_VENDORS} vendor::onednn ZLIB::ZLIB Threads::Threads)
+  if(SHFLBW_WITH_CUDA)
+    target_sources(${ARG_TARGET} PRIVATE $<TARGET_OBJECTS:shflbw_cuda_objects>)
+    target_link_libraries(${ARG_TARGET} PRIVATE ${SHFLBW_CUDA_LIBRARIES})
+  endif()
+endfunction()
 
-if(SHFLBW_WITH_CUDA)
-  target_sources(shflbw_library PRIVATE $<TARGET_OBJECTS:shflbw_cuda_objects>)
-  target_link_libraries(shflbw_library PRIVATE ${SHFLBW_CUDA_LIBRARIES})
+shflbw_add_archive(engine TARGET shflbw_engine FILE shflbw_engine SOURCES weights.cpp
+                   FOLDERS ${SHFLBW_ENGINE_FOLDERS})
+if(NOT SHFLBW_ENGINE_ONLY)
+  shflbw_add_archive(shflbw TARGET shflbw_library FILE shflbw SOURCES model_file.cpp run.cpp weights.cpp
+                     FOLDERS ${SHFLBW_ENGINE_FOLDERS} ${SHFLBW_TASK_FOLDERS}
+                     VENDORS vendor::opencv vendor::sentencepiece vendor::utf8proc vendor::yaml)
 endif()

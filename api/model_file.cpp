@@ -1,11 +1,10 @@
 #include <iostream>
 
 #include <shflbw/api/model_file.h>
-#include <shflbw/app/tasks/image_model.h>
-#include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/decode.h>
-#include <shflbw/layers/state.h>
+#include <shflbw/tasks/image/image_model.h>
+#include <shflbw/tasks/text/text_model.h>
 
 namespace shflbw {
 namespace {
@@ -73,14 +72,6 @@ std::vector<ImageClassifier::Prediction> ImageClassifier::classify(std::span<con
   }
   return predict(*loaded_->model, Image::from({height, width}, 3, {pixels.begin(), pixels.end()}),
                  top);
-}
-
-void save_weights(const Module& model, const std::filesystem::path& file) {
-  write_weight_file(file, state_of(model));
-}
-
-void load_weights(Module& model, const std::filesystem::path& file) {
-  load_state(model, read_weight_file(file), file.string());
 }
 
 }  // namespace shflbw

@@ -1,13 +1,10 @@
-shflbw_add_folder(app EXCEPT "^main\\.cpp$" USES prune models data
-                  VENDORS vendor::yaml vendor::cli11 nlohmann_json::nlohmann_json shflbw_collectives)
-# Parsing arguments needs no speed, and CLI11 is slow to optimise.
-set_source_files_properties(cli/command_line.cpp PROPERTIES COMPILE_OPTIONS -O0
+shflbw_add_folder(app EXCEPT "^(main|brief_spinning)\\.cpp$" USES train VENDORS vendor::cli11 shflbw_transports)
+# Parsing arguments and printing need no speed, and CLI11 is slow to optimise.
+target_compile_options(shflbw_app PRIVATE -O0)
+set_source_files_properties(cli/command_line.cpp PROPERTIES
                             COMPILE_DEFINITIONS SHFLBW_VERSION="${PROJECT_VERSION}")
-# The self-test's cases are tiny, and take longer to optimise fully than to run.
-set_source_files_properties(selftest/models.cpp selftest/ops.cpp selftest/products.cpp
-                            selftest/selftest.cpp PROPERTIES COMPILE_OPTIONS -O1)
 
-add_executable(shflbw main.cpp)
+add_executable(shflbw main.cpp brief_spinning.cpp)
 shflbw_configure(shflbw)
 target_link_libraries(shflbw PRIVATE shflbw::app)
-set_target_properties(shflbw PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+set_target_properties(shflbw PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR} UNITY_BUILD OFF)

@@ -6,7 +6,7 @@ target_link_libraries(search_bench PRIVATE shflbw::prune)
 foreach(program model_worker shared_core)
   add_executable(${program} ${program}.cpp)
   shflbw_configure(${program})
-  target_link_libraries(${program} PRIVATE shflbw::app)
+  target_link_libraries(${program} PRIVATE shflbw::train)
 endforeach()
 
 # The OpenMP build of OpenBLAS shares our threads. The pthread build's would spin beside them.
@@ -18,5 +18,5 @@ if(OPENBLAS_OPENMP_LIBRARY AND OPENBLAS_OPENMP_INCLUDE_DIR)
   target_include_directories(layer_peers SYSTEM PRIVATE ${OPENBLAS_OPENMP_INCLUDE_DIR})
   # Eigen chooses its instructions when it is compiled.
   target_compile_options(layer_peers PRIVATE -march=native)
-  target_link_libraries(layer_peers PRIVATE shflbw::app Eigen3::Eigen ${OPENBLAS_OPENMP_LIBRARY})
+  target_link_libraries(layer_peers PRIVATE shflbw::train Eigen3::Eigen ${OPENBLAS_OPENMP_LIBRARY})
 endif()

@@ -11,7 +11,7 @@
 #include <Eigen/SparseCore>
 #include <openblas-openmp/cblas.h>
 
-#include <shflbw/app/bench/layer_timing.h>
+#include <shflbw/tasks/speed/layer_timing.h>
 
 namespace shflbw {
 namespace {

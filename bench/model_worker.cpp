@@ -5,14 +5,15 @@
 #include <map>
 #include <sstream>
 
-#include <shflbw/app/bench/layer_timing.h>
-#include <shflbw/app/stopwatch.h>
 #include <shflbw/core/ops/loss.h>
+#include <shflbw/core/stopwatch.h>
 #include <shflbw/models/beam_search.h>
 #include <shflbw/models/gnmt.h>
 #include <shflbw/models/resnet.h>
 #include <shflbw/models/transformer.h>
 #include <shflbw/prune/schedule.h>
+#include <shflbw/tasks/speed/layer_timing.h>
+#include <shflbw/train/loop/update.h>
 
 namespace shflbw {
 namespace {
@@ -121,12 +122,7 @@ std::function<void()> training_step(const Subject& subject, bool with_admm) {
   schedule->begin();
   return [=, weights = network.weights()] {
     subject.loss().backward();
-    schedule->before_update(0);
-    for (const Named<Weight>& weight : weights) weight.item->mask_gradient();
-    optimizer->clip_gradients(1);
-    optimizer->step(1e-4);
-    optimizer->clear_gradients();
-    for (const Named<Weight>& weight : weights) weight.item->mask_value();
+    update_weights({.learning_rate = 1e-4, .clip_norm = 1}, weights, *optimizer, *schedule);
   };
 }
 

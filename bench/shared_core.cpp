@@ -10,8 +10,9 @@
 
 #include <fmt/core.h>
 
-#include <shflbw/app/bench/layer_timing.h>
-#include <shflbw/app/stopwatch.h>
+#include <shflbw/core/device_probe.h>
+#include <shflbw/core/stopwatch.h>
+#include <shflbw/tasks/speed/layer_timing.h>
 
 namespace shflbw {
 namespace {
@@ -33,24 +34,17 @@ double no_op_seconds() {
   return watch.seconds();
 }
 
-double seconds_of(const BenchProduct& product) {
-  const Stopwatch watch;
-  product();
-  return watch.seconds();
-}
-
 ProbedSample take_sample(size_t shape, const BenchLayer& layer) {
   const double before = no_op_seconds();
-  const double dense = seconds_of(layer.dense);
+  const double dense = seconds_on(Device::kCpu, layer.dense);
   const double between = no_op_seconds();
-  const double sparse = seconds_of(layer.sparse);
+  const double sparse = seconds_on(Device::kCpu, layer.sparse);
   return {shape, dense / sparse, {before, between, no_op_seconds()}};
 }
 
-std::string median_text(std::vector<double> speedups) {
+std::string median_text(const std::vector<double>& speedups) {
   if (speedups.empty()) return "no sample";
-  std::ranges::sort(speedups);
-  return fmt::format("{:.2f}x ({} samples)", speedups[speedups.size() / 2], speedups.size());
+  return fmt::format("{:.2f}x ({} samples)", median(speedups), speedups.size());
 }
 
 void time_by_sharing(const std::vector<std::string>& shapes, const BenchSettings& settings) {

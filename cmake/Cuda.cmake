@@ -87,6 +87,7 @@ set(SHFLBW_CUDA_LIBRARIES CUDA::cudart_static CUDA::cublas ${cudnn_LIBRARY})
 shflbw_list_cuda_sources(cuda_sources cu)
 add_library(shflbw_cuda_objects OBJECT ${cuda_sources})
 shflbw_configure(shflbw_cuda_objects)
+set_target_properties(shflbw_cuda_objects PROPERTIES UNITY_BUILD OFF)
 target_include_directories(shflbw_cuda_objects PRIVATE ${SHFLBW_INCLUDE_DIR})
 # fmt 9 turns constexpr off for nvcc, and then fails in C++20.
 target_compile_definitions(shflbw_cuda_objects PRIVATE SHFLBW_WITH_CUDA

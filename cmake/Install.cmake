@@ -6,22 +6,28 @@ include(CMakePackageConfigHelpers)
 # Every installed header is a promise; docs/library.md says of what. These are the ones that users
 # include, then the ones that those need.
 set(public_headers
-  api/model_file.h core/ops/loss.h core/ops/pooling.h layers/conv2d.h layers/linear.h
+  api/weights.h core/ops/loss.h core/ops/pooling.h layers/conv2d.h layers/linear.h
   layers/weight.h optim/optimizer.h prune/schedule.h prune/search.h
 
   core/autograd.h core/conv_geometry.h core/device.h core/dtype.h core/error.h core/ops/batch_norm.h
-  core/packed_kernel.h core/shape.h core/sparse/mask.h core/tensor.h layers/module.h layers/norm.h
-  layers/parameter.h prune/config.h)
+  core/packed_kernel.h core/shape.h core/sparse/mask.h core/tensor.h layers/affine.h layers/module.h
+  layers/norm.h layers/parameter.h prune/config.h)
+if(NOT SHFLBW_ENGINE_ONLY)
+  list(APPEND public_headers api/model_file.h api/run.h)
+endif()
 foreach(header IN LISTS public_headers)
   cmake_path(GET header PARENT_PATH folder)
   install(FILES ${header} DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/shflbw/${folder})
 endforeach()
 
-# CUDA's libraries are seldom on the loader's path.
-set_target_properties(shflbw PROPERTIES INSTALL_RPATH_USE_LINK_PATH ${SHFLBW_WITH_CUDA})
-install(TARGETS shflbw)
-install(TARGETS shflbw_library EXPORT shflbw-targets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
-install(DIRECTORY configs DESTINATION ${CMAKE_INSTALL_DATADIR}/shflbw)
+install(TARGETS shflbw_engine EXPORT shflbw-targets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
+if(NOT SHFLBW_ENGINE_ONLY)
+  install(TARGETS shflbw_library EXPORT shflbw-targets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
+  # CUDA's libraries are seldom on the loader's path.
+  set_target_properties(shflbw PROPERTIES INSTALL_RPATH_USE_LINK_PATH ${SHFLBW_WITH_CUDA})
+  install(TARGETS shflbw)
+  install(DIRECTORY configs DESTINATION ${CMAKE_INSTALL_DATADIR}/shflbw)
+endif()
 install(DIRECTORY docs examples DESTINATION ${CMAKE_INSTALL_DOCDIR} PATTERN build EXCLUDE)
 install(FILES LICENSE README.md DESTINATION ${CMAKE_INSTALL_DOCDIR})
 
@@ -31,7 +37,7 @@ configure_file(cmake/shflbw-config.cmake.in ${package}/shflbw-config.cmake @ONLY
 write_basic_package_version_file(${package}/shflbw-config-version.cmake COMPATIBILITY SameMajorVersion)
 install(EXPORT shflbw-targets NAMESPACE shflbw:: DESTINATION ${package_destination})
 install(FILES ${package}/shflbw-config.cmake ${package}/shflbw-config-version.cmake
-              cmake/Libraries.cmake DESTINATION ${package_destination})
+              cmake/Libraries.cmake cmake/Versions.cmake DESTINATION ${package_destination})
 
 set(CPACK_GENERATOR DEB)
 set(CPACK_STRIP_FILES ON)

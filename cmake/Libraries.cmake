@@ -1,9 +1,14 @@
-# What libshflbw.a links to. This file is installed too, for find_package(shflbw).
+# What the libraries link to. This file is installed too, for find_package(shflbw). With
+# SHFLBW_ENGINE_ONLY it looks only for what shflbw::engine needs.
+
+include(${CMAKE_CURRENT_LIST_DIR}/Versions.cmake)
 
 find_package(OpenMP REQUIRED COMPONENTS CXX)
 find_package(Threads REQUIRED)
 find_package(ZLIB REQUIRED)
 find_package(fmt REQUIRED)
+shflbw_check_version(fmt "${fmt_VERSION}" OLDEST 8 UNTRIED 13
+                     ADVICE "Install a later one, and give its prefix with -Dfmt_ROOT=FOLDER.")
 
 # Defines the target vendor::NAME from a header and libraries. It serves the packages whose CMake
 # config is missing on Debian (OpenCV modules) or needs more than we use (oneDNN wants OpenCL).
@@ -30,7 +35,13 @@ function(shflbw_find_vendor name)
 endfunction()
 
 shflbw_find_vendor(onednn HEADER oneapi/dnnl/dnnl.hpp LIBRARIES dnnl PACKAGE libdnnl-dev)
-shflbw_find_vendor(highway HEADER hwy/highway.h LIBRARIES hwy PACKAGE libhwy-dev)
+shflbw_version_in_headers(onednn_version DNNL_VERSION_ ${onednn_INCLUDE_DIR}/oneapi/dnnl/dnnl_version.h)
+shflbw_check_version(oneDNN ${onednn_version} OLDEST 2.5 UNTRIED 4 ADVICE
+  "Install a later one, and configure a new build folder with -DCMAKE_PREFIX_PATH=FOLDER.")
+
+if(SHFLBW_ENGINE_ONLY)
+  return()
+endif()
 shflbw_find_vendor(yaml HEADER yaml-cpp/yaml.h LIBRARIES yaml-cpp PACKAGE libyaml-cpp-dev)
 shflbw_find_vendor(utf8proc HEADER utf8proc.h LIBRARIES utf8proc PACKAGE libutf8proc-dev)
 shflbw_find_vendor(sentencepiece HEADER sentencepiece_processor.h

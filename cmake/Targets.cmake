@@ -16,6 +16,17 @@ function(shflbw_configure target)
   target_link_libraries(${target} PRIVATE fmt::fmt OpenMP::OpenMP_CXX)
 endfunction()
 
+# Under CMAKE_UNITY_BUILD, compiles the sources of each subfolder as one file, which halves the time
+# of a first build. Names in anonymous namespaces must therefore be unique within a subfolder.
+function(shflbw_group_by_folder target)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD_MODE GROUP)
+  foreach(source IN LISTS ARGN)
+    cmake_path(GET source PARENT_PATH subfolder)
+    string(MAKE_C_IDENTIFIER "in/${subfolder}" group)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+endfunction()
+
 # Builds the current folder as the library shflbw::NAME, its headers reachable as <shflbw/NAME/...>.
 # USES lists our own folders, VENDORS the libraries that stay out of the public headers, and
 # EXCEPT is a regular expression for sources to leave out.
@@ -35,6 +46,7 @@ function(shflbw_add_folder name)
   add_library(shflbw_${name} STATIC ${sources})
   add_library(shflbw::${name} ALIAS shflbw_${name})
   shflbw_configure(shflbw_${name})
+  shflbw_group_by_folder(shflbw_${name} ${sources})
   target_include_directories(shflbw_${name} PUBLIC $<BUILD_INTERFACE:${SHFLBW_INCLUDE_DIR}>)
   list(TRANSFORM ARG_USES PREPEND shflbw::)
   target_link_libraries(shflbw_${name} PUBLIC ${ARG_USES} PRIVATE ${ARG_VENDORS})

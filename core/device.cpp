@@ -1,12 +1,14 @@
-#include <chrono>
+#include <cstdlib>
 
 #include <omp.h>
 
 #include <shflbw/core/backend.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/cpu/quota.h>
 #include <shflbw/core/device.h>
 #include <shflbw/core/device_probe.h>
+#include <shflbw/core/stopwatch.h>
 
 #ifdef SHFLBW_WITH_CUDA
 #include <shflbw/core/cuda/cuda_backend.h>
@@ -59,9 +61,9 @@ double seconds_on([[maybe_unused]] Device device, const std::function<void()>& w
 #ifdef SHFLBW_WITH_CUDA
   if (device == Device::kCuda) return cuda::seconds_on_stream(work);
 #endif
-  const auto start = std::chrono::steady_clock::now();
+  const Stopwatch watch;
   work();
-  return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+  return watch.seconds();
 }
 
 std::vector<std::unique_ptr<PackedKernel>> pack_sparse_variants(Device device,
@@ -77,8 +79,11 @@ std::vector<std::unique_ptr<PackedKernel>> pack_sparse_variants(Device device,
 
 void set_thread_count(int threads) {
   require(threads >= 0, "the thread count cannot be {}", threads);
-  // OpenMP's own default honours both the affinity mask and OMP_NUM_THREADS.
-  static const int default_threads = omp_get_max_threads();
+  // OpenMP's own default honours the affinity mask and OMP_NUM_THREADS, but no quota.
+  static const int default_threads =
+      std::getenv("OMP_NUM_THREADS") != nullptr
+          ? omp_get_max_threads()
+          : cpu::fair_thread_count(omp_get_max_threads(), cpu::cpu_quota());
   omp_set_num_threads(threads > 0 ? threads : default_threads);
 }
 

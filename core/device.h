@@ -14,7 +14,8 @@ constexpr std::string_view to_string(Device device) {
 /// Resolves "auto", "cpu" or "cuda". Throws an InputError that says why a device cannot be used.
 Device choose_device(std::string_view name);
 
-/// Sets the CPU threads that the calling thread's ops use; 0 takes the process's affinity.
+/// Sets the CPU threads that the calling thread's ops use. 0 takes OMP_NUM_THREADS if it is set,
+/// and otherwise as many as the process's affinity and its container's CPU quota allow.
 void set_thread_count(int threads);
 int thread_count();
 

@@ -4,7 +4,7 @@
 #include <iostream>
 #include <random>
 
-#include <shflbw/api/model_file.h>
+#include <shflbw/api/weights.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/pooling.h>
 #include <shflbw/layers/conv2d.h>

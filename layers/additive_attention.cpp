@@ -14,14 +14,10 @@ AdditiveAttention::AdditiveAttention(int64_t width, Init init)
       direction_(add_parameter("linear_att", {width}, init)),
       gain_(add_parameter("normalize_scalar", {1},
                           Init::constant(1 / std::sqrt(static_cast<double>(width))))),
-      bias_(add_parameter("normalize_bias", {width}, Init::constant(0))) {}
+      key_(key_weight_, {&add_parameter("normalize_bias", {width}, Init::constant(0))}) {}
 
-// b joins the keys, which are projected once a sentence.
 KeysAndValues AdditiveAttention::project(const Variable& memory) {
-  const bool packed = key_weight_.state() == Weight::State::kPacked;
-  return {packed ? key_weight_.apply_packed(memory.value(), {})
-                 : key_weight_.apply(memory, bias_.variable()),
-          memory};
+  return {key_.forward(memory), memory};
 }
 
 AdditiveAttention::Output AdditiveAttention::forward(const Variable& queries,
@@ -34,7 +30,7 @@ AdditiveAttention::Output AdditiveAttention::forward(const Variable& queries,
 }
 
 void AdditiveAttention::pack_own_weights(Kernels kernels) {
-  key_weight_.pack(kernels, bias_.value());
+  key_.pack(kernels);
 }
 
 }  // namespace shflbw

@@ -26,7 +26,8 @@ class AdditiveAttention final : public Module {
   Weight& key_weight_;
   Parameter& direction_;
   Parameter& gain_;
-  Parameter& bias_;
+  /// The bias b joins the keys, which are projected once a sentence.
+  Affine key_;
 };
 
 }  // namespace shflbw

@@ -56,19 +56,21 @@ KeysAndValues MultiHeadAttention::project(const Variable& memory) {
 }
 
 Variable MultiHeadAttention::forward(const Variable& x, const KeysAndValues& memory,
-                                     const Tensor& lengths, bool causal, const Fused& fused) {
+                                     const Tensor& lengths, bool causal,
+                                     const LayerEpilogue& epilogue) {
   Variable weights =
       masked_softmax(attention_scores(query_.forward(x), memory.keys, heads_), lengths, causal);
   if (is_training()) weights = dropout(weights, weight_dropout_);
-  return output_.forward(attend(weights, memory.values), fused);
+  return output_.forward(attend(weights, memory.values), epilogue);
 }
 
 Variable MultiHeadAttention::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
-                                  const Fused& fused) {
+                                  const LayerEpilogue& epilogue) {
   const KeysAndValues fresh = project(x);
   pool.append(fresh.keys.value(), fresh.values.value());
   return output_.forward(
-      attend_to_slots(query_.forward(x).value(), pool.keys(), pool.values(), slots, heads_), fused);
+      attend_to_slots(query_.forward(x).value(), pool.keys(), pool.values(), slots, heads_),
+      epilogue);
 }
 
 }  // namespace shflbw

@@ -35,14 +35,15 @@ class MultiHeadAttention final : public Module {
 
   KeysAndValues project(const Variable& memory);
 
-  /// Lets x [B, T, width] attend to each sentence's first `lengths` entries. `fused` follows the
+  /// Lets x [B, T, width] attend to each sentence's first `lengths` entries. `epilogue` follows the
   /// output projection.
   Variable forward(const Variable& x, const KeysAndValues& memory, const Tensor& lengths,
-                   bool causal, const Fused& fused);
+                   bool causal, const LayerEpilogue& epilogue);
 
   /// Self-attention for one new token a row. Its keys and values join `pool`, and row r attends to
   /// the entries slots[r], the last of which is its own.
-  Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Fused& fused);
+  Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
+                const LayerEpilogue& epilogue);
 
  private:
   int64_t heads_;

@@ -1,7 +1,6 @@
 #include <cmath>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/layers/conv2d.h>
 
 namespace shflbw {
@@ -20,26 +19,11 @@ std::shared_ptr<Weight> make_filters(int64_t inputs, int64_t outputs, const Conv
 
 Conv2d::Conv2d(int64_t inputs, int64_t outputs, const ConvGeometry& geometry,
                Weight::Pruning pruning)
-    : weight_(add_parameter("weight", make_filters(inputs, outputs, geometry, pruning))) {}
+    : affine_(add_parameter("weight", make_filters(inputs, outputs, geometry, pruning))) {}
 
-Variable Conv2d::forward(const Variable& images, const Fused& fused) {
-  require(fused.dropout == 0, "Conv2d does not fuse dropout");
-  if (weight_.state() == Weight::State::kPacked) {
-    return weight_.apply_packed(images.value(), fused.epilogue());
-  }
-  const Variable product = weight_.apply(images);
-  if (norm_ == nullptr) {
-    return activate(fused.residual.defined() ? add(product, fused.residual) : product,
-                    fused.activation);
-  }
-  const bool relu = fused.activation == Activation::kRelu;
-  return activate(norm_->forward(product, relu, fused.residual),
-                  relu ? Activation::kNone : fused.activation);
-}
-
-void Conv2d::pack_own_weights(Kernels kernels) {
-  const ChannelAffine affine = norm_ != nullptr ? norm_->folded() : ChannelAffine{};
-  weight_.pack(kernels, affine.shift, affine.scale);
+Variable Conv2d::forward(const Variable& images, const LayerEpilogue& epilogue) {
+  require(epilogue.dropout == 0, "Conv2d does not fuse dropout");
+  return affine_.forward(images, epilogue);
 }
 
 }  // namespace shflbw

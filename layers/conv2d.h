@@ -13,16 +13,15 @@ class Conv2d final : public Module {
 
   /// Makes forward() apply `norm` to the product, which lets packing fold it into the filters. The
   /// parent module owns the norm, so the two keep PyTorch's sibling names.
-  void follow_with(BatchNorm2d& norm) { norm_ = &norm; }
+  void follow_with(BatchNorm2d& norm) { affine_.follow_with(norm); }
 
-  /// `fused` applies after the norm, and may not ask for dropout.
-  Variable forward(const Variable& images, const Fused& fused = {});
+  /// `epilogue` applies after the norm, and may not ask for dropout.
+  Variable forward(const Variable& images, const LayerEpilogue& epilogue = {});
 
  private:
-  void pack_own_weights(Kernels kernels) override;
+  void pack_own_weights(Kernels kernels) override { affine_.pack(kernels); }
 
-  Weight& weight_;
-  BatchNorm2d* norm_ = nullptr;
+  Affine affine_;
 };
 
 }  // namespace shflbw

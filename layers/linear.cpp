@@ -1,6 +1,5 @@
 #include <cmath>
 
-#include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/layers/linear.h>
 
 namespace shflbw {
@@ -17,20 +16,18 @@ Linear::Linear(int64_t inputs, int64_t outputs, bool has_bias, Weight::Pruning p
              has_bias ? std::optional(fan_in_uniform(inputs)) : std::nullopt) {}
 
 Linear::Linear(std::shared_ptr<Weight> weight, std::optional<Init> bias)
-    : weight_(add_parameter("weight", std::move(weight))) {
-  if (bias) bias_ = &add_parameter("bias", {weight_.value().dim(0)}, *bias);
+    : affine_(add_weight_and_bias(std::move(weight), bias)) {}
+
+Affine Linear::add_weight_and_bias(std::shared_ptr<Weight> weight, std::optional<Init> bias) {
+  Weight& added = add_parameter("weight", std::move(weight));
+  if (!bias) return Affine(added);
+  return Affine(added, {&add_parameter("bias", {added.value().dim(0)}, *bias)});
 }
 
-Variable Linear::forward(const Variable& x, const Fused& fused) {
-  if (weight_.is_packed_with(bias().value())) {
-    return weight_.apply_packed(x.value(), fused.epilogue());
-  }
-  const float rate = is_training() ? fused.dropout : 0;
-  return activate(dropout(weight_.apply(x, bias()), rate, fused.residual), fused.activation);
-}
-
-void Linear::pack_own_weights(Kernels kernels) {
-  weight_.pack(kernels, bias().value());
+Variable Linear::forward(const Variable& x, const LayerEpilogue& epilogue) {
+  LayerEpilogue applied = epilogue;
+  if (!is_training()) applied.dropout = 0;
+  return affine_.forward(x, applied);
 }
 
 }  // namespace shflbw

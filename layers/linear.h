@@ -3,22 +3,9 @@
 #include <memory>
 #include <optional>
 
-#include <shflbw/layers/module.h>
+#include <shflbw/layers/affine.h>
 
 namespace shflbw {
-
-/// What follows a layer's product: activation(dropout(product) + residual). A packed layer does it
-/// all in its kernel's write-back.
-struct Fused {
-  Activation activation = Activation::kNone;
-  Variable residual;
-  /// Applied in training mode only.
-  float dropout = 0;
-  /// The result goes straight to another Linear or Conv2d.
-  bool keep_layout = false;
-
-  Epilogue epilogue() const { return {activation, residual.value(), keep_layout}; }
-};
 
 class Linear final : public Module {
  public:
@@ -29,14 +16,13 @@ class Linear final : public Module {
   Linear(std::shared_ptr<Weight> weight, std::optional<Init> bias);
 
   /// [..., inputs] to [..., outputs].
-  Variable forward(const Variable& x, const Fused& fused = {});
+  Variable forward(const Variable& x, const LayerEpilogue& epilogue = {});
 
  private:
-  void pack_own_weights(Kernels kernels) override;
-  Variable bias() const { return bias_ != nullptr ? bias_->variable() : Variable(); }
+  Affine add_weight_and_bias(std::shared_ptr<Weight> weight, std::optional<Init> bias);
+  void pack_own_weights(Kernels kernels) override { affine_.pack(kernels); }
 
-  Weight& weight_;
-  Parameter* bias_ = nullptr;
+  Affine affine_;
 };
 
 }  // namespace shflbw

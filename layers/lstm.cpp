@@ -1,5 +1,4 @@
 #include <shflbw/core/check.h>
-#include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/indexing.h>
 #include <shflbw/layers/lstm.h>
 
@@ -12,11 +11,14 @@ Lstm::Lstm(int64_t inputs, int64_t width, Init init, bool bidirectional) {
 
 void Lstm::add_direction(const std::string& suffix, int64_t inputs, int64_t width, Init init) {
   const int64_t gates = 4 * width;
-  directions_.push_back(
-      {&add_parameter("weight_ih" + suffix, std::make_shared<Weight>(Shape{gates, inputs}, init)),
-       &add_parameter("weight_hh" + suffix, std::make_shared<Weight>(Shape{gates, width}, init)),
-       &add_parameter("bias_ih" + suffix, {gates}, init),
-       &add_parameter("bias_hh" + suffix, {gates}, Init::constant(0))});
+  const auto add_matrix = [&](const std::string& name, int64_t columns) -> Weight& {
+    return add_parameter(name + suffix, std::make_shared<Weight>(Shape{gates, columns}, init));
+  };
+  Weight& input_weight = add_matrix("weight_ih", inputs);
+  Weight& hidden_weight = add_matrix("weight_hh", width);
+  const Parameter& input_bias = add_parameter("bias_ih" + suffix, {gates}, init);
+  const Parameter& hidden_bias = add_parameter("bias_hh" + suffix, {gates}, Init::constant(0));
+  directions_.push_back({Affine(input_weight, {&input_bias, &hidden_bias}), Affine(hidden_weight)});
 }
 
 Variable Lstm::forward(const Variable& x, const Tensor& lengths) {
@@ -32,25 +34,17 @@ Variable Lstm::resume(const Variable& x, LstmState& state) {
 
 void Lstm::pack_own_weights(Kernels kernels) {
   for (const Direction& direction : directions_) {
-    direction.input_weight->pack(kernels, direction.bias().value());
-    direction.recurrent_weight->pack(kernels, {});
+    direction.from_input.pack(kernels);
+    direction.from_hidden.pack(kernels);
   }
 }
 
-Variable Lstm::Direction::bias() const {
-  return add(input_bias->variable(), recurrent_bias->variable());
-}
-
 Variable Lstm::Direction::run(const Variable& x, const LstmOptions& options) const {
-  const Variable gates = input_weight->state() == Weight::State::kPacked
-                             ? input_weight->apply_packed(x.value(), {})
-                             : input_weight->apply(x, bias());
-  const auto product = [weight = recurrent_weight](const Tensor& hidden) {
-    if (weight->state() == Weight::State::kPacked) return weight->apply_packed(hidden, {});
+  const auto product = [recurrence = from_hidden](const Tensor& hidden) {
     const NoGrad lstm_op_differentiates_this;
-    return weight->apply(hidden).value();
+    return recurrence.forward(hidden).value();
   };
-  return lstm(gates, recurrent_weight->variable(), product, options);
+  return lstm(from_input.forward(x), from_hidden.weight().variable(), product, options);
 }
 
 }  // namespace shflbw

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include <shflbw/core/ops/lstm.h>
-#include <shflbw/layers/module.h>
+#include <shflbw/layers/affine.h>
 
 namespace shflbw {
 
@@ -23,12 +23,10 @@ class Lstm final : public Module {
 
  private:
   struct Direction {
-    Weight* input_weight;
-    Weight* recurrent_weight;
-    Parameter* input_bias;
-    Parameter* recurrent_bias;
+    /// It adds both biases, once for all steps.
+    Affine from_input;
+    Affine from_hidden;
 
-    Variable bias() const;
     Variable run(const Variable& x, const LstmOptions& options) const;
   };
 

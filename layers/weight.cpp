@@ -1,5 +1,4 @@
 #include <algorithm>
-#include <chrono>
 #include <cmath>
 
 #include <shflbw/core/backend.h>
@@ -9,6 +8,7 @@
 #include <shflbw/core/ops/linear.h>
 #include <shflbw/core/sparse/auto_kernel.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
+#include <shflbw/core/stopwatch.h>
 #include <shflbw/layers/weight.h>
 
 namespace shflbw {
@@ -90,10 +90,10 @@ Tensor Weight::apply_packed(const Tensor& input, const Epilogue& epilogue) {
   if (timer_ == nullptr) return kernel_->apply(input, epilogue);
   Backend& device = backend(input.device());
   device.synchronize();
-  const auto start = std::chrono::steady_clock::now();
+  const Stopwatch watch;
   Tensor output = kernel_->apply(input, epilogue);
   device.synchronize();
-  *timer_ += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+  *timer_ += watch.seconds();
   return output;
 }
 

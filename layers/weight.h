@@ -43,13 +43,16 @@ class Weight final : public Parameter {
   void mask_gradient() const;
   void mask_value() const;
 
+  /// Each Affine counts itself. A weight that several share is packed without their biases.
+  void count_product() { ++products_; }
+  bool has_several_products() const { return products_ > 1; }
+
   /// How kernels packed from now on keep the values: kF32, or kF16 if all of them fit.
   void set_storage(DType storage) { storage_ = storage; }
   /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
   void pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale = {});
   void unpack() { kernel_.reset(); }
-  /// A kernel adds the bias that it was packed with, so of layers that share the weight and differ
-  /// in their bias, only the last to pack may use it.
+  /// Whether the kernel adds this very tensor. For callers of pack(); layers go by state().
   bool is_packed_with(const Tensor& bias) const { return kernel_ && packed_bias_ == bias.raw(); }
   /// The packed kernel's description; empty if there is none.
   std::string kernel_description() const;
@@ -71,6 +74,7 @@ class Weight final : public Parameter {
   std::optional<ConvGeometry> convolution_;
   std::optional<Mask> mask_;
   Tensor keep_;
+  int products_ = 0;
   DType storage_ = DType::kF32;
   std::unique_ptr<PackedKernel> kernel_;
   const void* packed_bias_ = nullptr;

@@ -50,7 +50,7 @@ TransformerLayer::Source TransformerLayer::read_source(const Variable& encoded,
 
 Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, const Source* source) {
   const bool causal = source != nullptr;
-  const auto attend = [&](const Variable& input, const Fused& merge) {
+  const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->forward(input, self_attention_->project(input), lengths, causal, merge);
   };
   return after_self_attention(residual(x, *self_norm_, attend), source);
@@ -58,7 +58,7 @@ Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, con
 
 Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
                                 const Source& source) {
-  const auto attend = [&](const Variable& input, const Fused& merge) {
+  const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->step(input, pool, slots, merge);
   };
   return after_self_attention(residual(x, *self_norm_, attend), &source);
@@ -67,15 +67,15 @@ Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Ten
 // The branch's last Linear applies `merge`, so a packed one adds the residual in its write-back.
 Variable TransformerLayer::residual(const Variable& x, const LayerNorm& norm,
                                     const Branch& branch) const {
-  const Fused merge{.residual = x, .dropout = config_.dropout};
+  const LayerEpilogue merge{.residual = x, .dropout = config_.dropout};
   return config_.pre_norm ? branch(norm.forward(x), merge) : norm.forward(branch(x, merge));
 }
 
 Variable TransformerLayer::after_self_attention(const Variable& x, const Source* source) {
-  const auto attend = [&](const Variable& input, const Fused& merge) {
+  const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return source_attention_->forward(input, source->memory, source->lengths, false, merge);
   };
-  const auto feed_forward = [&](const Variable& input, const Fused& merge) {
+  const auto feed_forward = [&](const Variable& input, const LayerEpilogue& merge) {
     const Variable hidden =
         expand_->forward(input, {.activation = config_.activation, .keep_layout = true});
     return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0),

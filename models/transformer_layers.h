@@ -32,7 +32,7 @@ class TransformerLayer final : public Module {
   Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Source& source);
 
  private:
-  using Branch = std::function<Variable(const Variable& input, const Fused& merge)>;
+  using Branch = std::function<Variable(const Variable& input, const LayerEpilogue& merge)>;
 
   Variable residual(const Variable& x, const LayerNorm& norm, const Branch& branch) const;
   Variable after_self_attention(const Variable& x, const Source* source);

@@ -3,8 +3,8 @@
 #include <fnmatch.h>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/near_names.h>
 #include <shflbw/core/random.h>
+#include <shflbw/core/text/near_names.h>
 #include <shflbw/layers/module.h>
 #include <shflbw/prune/plan.h>
 

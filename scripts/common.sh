@@ -5,13 +5,13 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 build=$root/build
 
 build_packages=(
-  g++ cmake ninja-build libcli11-dev libdnnl-dev libeigen3-dev libfmt-dev libhwy-dev
+  g++ ca-certificates cmake ninja-build libcli11-dev libdnnl-dev libeigen3-dev libfmt-dev libhwy-dev
   libopencv-imgcodecs-dev libsentencepiece-dev libutf8proc-dev libyaml-cpp-dev nlohmann-json3-dev
   zlib1g-dev
 )
 # shellcheck disable=SC2034 # The scripts that source this one use it.
 test_packages=(
-  dataset-fashion-mnist dpkg-dev file libgmock-dev libgtest-dev libopenmpi-dev
+  dataset-fashion-mnist dpkg-dev file libgmock-dev libgtest-dev libopenmpi-dev make
   openmpi-bin python3-numpy
 )
 # The GPU emulator's fibers.
@@ -68,6 +68,7 @@ job_count() {
 # configure [CMAKE_OPTION...]: an existing build folder keeps its generator and other options.
 configure() {
   if [[ ! -f $build/CMakeCache.txt ]]; then
+    set -- -DCMAKE_UNITY_BUILD=ON "$@"
     if command -v ninja >/dev/null; then set -- -G Ninja "$@"; fi
     if command -v ccache >/dev/null; then set -- -DCMAKE_CXX_COMPILER_LAUNCHER=ccache "$@"; fi
   fi

@@ -22,9 +22,10 @@ link_fuzzer() {
     ccache clang++-19 "${flags[@]}" -c "$source" -o "${objects[-1]}"
   done
   clang++-19 "${flags[@]}" "${objects[@]}" -o "$work/$name" \
-    "$build"/{app/libshflbw_app,prune/libshflbw_prune,models/libshflbw_models}.a \
+    -Wl,--allow-multiple-definition "$build"/{train/libshflbw_train,tasks/libshflbw_tasks}.a \
+    "$build"/{prune/libshflbw_prune,models/libshflbw_models}.a \
     "$build"/{data/libshflbw_data,optim/libshflbw_optim,layers/libshflbw_layers}.a \
-    "$build/core/libshflbw_core.a" -Wl,--as-needed -lfmt -lz -ldnnl -lhwy -lyaml-cpp -lutf8proc \
+    "$build/core/libshflbw_core.a" -Wl,--as-needed -lfmt -lz -ldnnl -lyaml-cpp -lutf8proc \
     -lsentencepiece -lsentencepiece_train -lopencv_{imgcodecs,imgproc,core} -lgomp
 }
 
@@ -68,7 +69,7 @@ for reader in "${readers[@]}"; do
   case $fuzzer in
     weight_file) link_fuzzer "$fuzzer" core/io/*.cpp core/sparse/{mask,sparse_matrix}.cpp models/name_map.cpp ;;
     idx) link_fuzzer "$fuzzer" data/images/idx.cpp ;;
-    config) link_fuzzer "$fuzzer" app/config/*.cpp app/{train,tasks}/*_config.cpp data/text/decode.cpp ;;
+    config) link_fuzzer "$fuzzer" tasks/config/*.cpp {train,tasks}/*/*_config.cpp data/text/decode.cpp ;;
   esac
   (cd "$work" && "./$fuzzer" -max_total_time="$seconds" -timeout=20 -rss_limit_mb=4096 "$corpus")
 done

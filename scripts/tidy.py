@@ -10,6 +10,7 @@ import argparse
 import hashlib
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -40,6 +41,13 @@ def compile_flags(command: str) -> tuple[str, ...]:
     return (*(word for word in words[1 : words.index("-o")] if not word.startswith("-W")), "-w")
 
 
+def members_of(source: Path) -> list[Path]:
+    """The sources that a file of a unity build includes; otherwise the source itself."""
+    if source.parent.name != "Unity":
+        return [source]
+    return [Path(name).resolve() for name in re.findall(r'#include "(.+)"', source.read_text())]
+
+
 def compile_commands(build: Path) -> dict[Path, str]:
     """One command for each source. Clang cannot parse CUDA 13, so what the GPU emulator also builds
     is linted as the C++ that it is there."""
@@ -47,8 +55,9 @@ def compile_commands(build: Path) -> dict[Path, str]:
     for entry in json.loads((build / "compile_commands.json").read_text()):
         source, command = Path(entry["file"]).resolve(), entry["command"]
         is_emulated = "/cuda_emulated.dir/" in command
-        if is_emulated or (source not in commands and " -x cu " not in command):
-            commands[source] = command
+        for member in members_of(source):
+            if is_emulated or (member not in commands and " -x cu " not in command):
+                commands[member] = command
     return commands
 
 

@@ -10,8 +10,8 @@
 #include <variant>
 #include <vector>
 
-#include <shflbw/app/json.h>
 #include <shflbw/core/collectives.h>
+#include <shflbw/core/io/json.h>
 #include <shflbw/layers/weight.h>
 
 namespace shflbw {

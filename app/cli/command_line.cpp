@@ -10,11 +10,11 @@
 #include <CLI/CLI.hpp>
 
 #include <shflbw/app/cli/command.h>
-#include <shflbw/app/config/numbers.h>
 #include <shflbw/core/check.h>
-#include <shflbw/core/collectives/job.h>
 #include <shflbw/core/gpu_precision.h>
-#include <shflbw/core/near_names.h>
+#include <shflbw/core/text/near_names.h>
+#include <shflbw/core/transports/job.h>
+#include <shflbw/tasks/config/numbers.h>
 
 namespace shflbw {
 namespace {

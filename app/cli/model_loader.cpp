@@ -1,7 +1,7 @@
 #include <ostream>
 
 #include <shflbw/app/cli/model_loader.h>
-#include <shflbw/app/table.h>
+#include <shflbw/core/text/format.h>
 
 namespace shflbw {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <shflbw/app/cli/command.h>
-#include <shflbw/app/tasks/model.h>
+#include <shflbw/tasks/model.h>
 
 namespace shflbw {
 

@@ -1,6 +1,6 @@
 #include <shflbw/app/cli/sparsity_option.h>
-#include <shflbw/app/config/config.h>
-#include <shflbw/app/json.h>
+#include <shflbw/core/io/json.h>
+#include <shflbw/tasks/config/config.h>
 
 namespace shflbw {
 

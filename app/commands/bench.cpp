@@ -3,16 +3,19 @@
 #include <cmath>
 #include <ostream>
 
-#include <shflbw/app/bench/layer_timing.h>
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/core/text/table.h>
+#include <shflbw/tasks/speed/layer_timing.h>
 
 namespace shflbw {
 namespace {
+
+constexpr int64_t kUsualMostTokens = 1280;
 
 Json bench_timing_json(const Timing& time) {
   return Json::object(
@@ -127,6 +130,9 @@ class BenchCommand final : public Command {
           "a model is timed with its own masks; --sparsity, --vector and --pattern go with --shape "
           "or --suite");
     }
+    if (plain_layout_ || most_tokens_ != kUsualMostTokens) {
+      console.err << "warning: --plain-layout and --max-tokens have no effect on a model\n";
+    }
     const std::unique_ptr<Model> model = load_model(model_, console.device, Kernels::kDense);
     const ModelSpeed speed = measure_speed(*model, model->workload(batch_size_), console.kernels,
                                            seconds_, loader_.storage());
@@ -200,7 +206,7 @@ class BenchCommand final : public Command {
   std::string sparsity_;
   int64_t vector_ = 0;
   std::string pattern_;
-  int64_t most_tokens_ = 1280;
+  int64_t most_tokens_ = kUsualMostTokens;
   int64_t batch_size_ = 0;
   bool plain_layout_ = false;
   double seconds_ = 2;

@@ -1,8 +1,8 @@
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/table.h>
-#include <shflbw/app/tasks/image_model.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/tasks/image/image_model.h>
 
 namespace shflbw {
 namespace {

@@ -1,9 +1,9 @@
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/config/choices.h>
-#include <shflbw/app/tasks/model.h>
-#include <shflbw/app/tasks/translator.h>
 #include <shflbw/data/metrics/text_score.h>
+#include <shflbw/tasks/config/choices.h>
+#include <shflbw/tasks/model.h>
+#include <shflbw/tasks/text/translator.h>
 
 namespace shflbw {
 namespace {

@@ -1,6 +1,6 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
-#include <shflbw/app/import/foreign_weights.h>
+#include <shflbw/tasks/import/foreign_weights.h>
 
 namespace shflbw {
 namespace {

@@ -1,11 +1,11 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
-#include <shflbw/app/import/foreign_weights.h>
-#include <shflbw/app/import/implied_config.h>
-#include <shflbw/app/table.h>
-#include <shflbw/app/train/run_config.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/text/format.h>
 #include <shflbw/layers/state.h>
+#include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/import/implied_config.h>
+#include <shflbw/train/plan/run_config.h>
 
 namespace shflbw {
 namespace {

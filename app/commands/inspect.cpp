@@ -1,10 +1,11 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
-#include <shflbw/app/import/foreign_weights.h>
-#include <shflbw/app/table.h>
-#include <shflbw/app/tasks/model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/masked_weight.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/core/text/table.h>
+#include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/model.h>
 
 namespace shflbw {
 namespace {

@@ -4,13 +4,14 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/commands/weight_output.h>
-#include <shflbw/app/config/choices.h>
-#include <shflbw/app/import/foreign_weights.h>
-#include <shflbw/app/table.h>
-#include <shflbw/app/train/prune_config.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/diagnosis.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/core/text/table.h>
 #include <shflbw/prune/plan.h>
+#include <shflbw/tasks/config/choices.h>
+#include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/train/plan/prune_config.h>
 
 namespace shflbw {
 namespace {

@@ -1,5 +1,6 @@
+#include <shflbw/app/cli/run_context.h>
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/run/run.h>
+#include <shflbw/train/run/run.h>
 
 namespace shflbw {
 namespace {
@@ -23,8 +24,9 @@ class RunCommand final : public Command {
   }
 
   void run(const Console& console) override {
-    if (request_.out.empty()) request_.out = "runs" / request_.config.stem();
-    execute_run(request_, console);
+    if (request_.out.empty()) request_.out = usual_run_folder(request_.config);
+    const Findings findings = execute_run(request_, run_context_of(console));
+    console.print(findings.json, findings.text);
   }
 
  private:

@@ -1,8 +1,8 @@
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/config/choices.h>
-#include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
+#include <shflbw/tasks/config/choices.h>
+#include <shflbw/tasks/text/text_model.h>
 
 namespace shflbw {
 namespace {

@@ -2,10 +2,10 @@
 #include <ostream>
 
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/selftest/selftest.h>
-#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>
+#include <shflbw/core/text/table.h>
+#include <shflbw/tasks/selftest/selftest.h>
 
 namespace shflbw {
 namespace {

@@ -1,24 +1,11 @@
-#include <ostream>
-
+#include <shflbw/app/cli/run_context.h>
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/sweep/outcome.h>
-#include <shflbw/app/table.h>
-#include <shflbw/app/train/checkpoint.h>
-#include <shflbw/app/train/process_state.h>
-#include <shflbw/app/train/run_folder.h>
 #include <shflbw/core/check.h>
-#include <shflbw/core/io/file.h>
+#include <shflbw/core/text/table.h>
+#include <shflbw/train/sweep/sweep.h>
 
 namespace shflbw {
 namespace {
-
-/// Throws if the run's folder was made with other settings.
-bool is_finished(const SweepRun& run) {
-  const RunFolder folder(run.request.out);
-  if (!exists(folder.config())) return false;
-  require_same_config(read_file(folder.config()), run.resolved_yaml, folder.path().string());
-  return exists(folder.summary());
-}
 
 class SweepCommand final : public Command {
  public:
@@ -38,12 +25,11 @@ class SweepCommand final : public Command {
     if (request_.out.empty()) request_.out = "runs/" + request_.config.stem().string() + "-sweep";
     const SweepPlan plan = plan_sweep(request_);
     // Also finds a folder with other settings now, and not hours in.
-    const auto [listing, text] = list_runs(plan);
+    const auto [listing, text] = list_sweep(plan);
     if (lists_only_) return console.print(listing, text);
 
-    if (plan.dense) finish(*plan.dense, "dense", console);
-    SweepOutcome outcome;
-    const int64_t failed = run_cells(plan, outcome, console);
+    const auto [outcome, failed] =
+        execute_sweep(plan, request_.out, reevaluates_, run_context_of(console));
     if (!outcome.rows.empty()) print_outcome(outcome, console);
     if (failed > 0) {
       throw std::runtime_error(
@@ -52,55 +38,6 @@ class SweepCommand final : public Command {
   }
 
  private:
-  static std::pair<Json, std::string> list_runs(const SweepPlan& plan) {
-    Json list = Json::list();
-    Table table({"run", "state"}, "ll");
-    const auto add = [&](const SweepRun& run) {
-      const std::string name = run.request.out.filename().string();
-      const bool finished = is_finished(run);
-      list.push(Json::object({{"folder", name}, {"finished", finished}}));
-      table.add({name, finished ? "finished" : "to do"});
-    };
-    if (plan.dense) add(*plan.dense);
-    for (const SweepCell& cell : plan.cells) add(cell.run);
-    return {Json::object({{"runs", list}}), table.str()};
-  }
-
-  /// A run's closing table is progress here, so it goes to standard error.
-  void finish(const SweepRun& run, const std::string& title, const Console& console) const {
-    const bool skips = is_finished(run) && !reevaluates_;
-    console.err << fmt::format("== {}{}\n", title, skips ? ": finished already" : "");
-    if (skips) return;
-    RunRequest request = run.request;
-    request.resume = exists(request.out);
-    execute_run(request, {console.in, console.err, console.err, console.err_is_terminal,
-                          /*json=*/false, console.device});
-  }
-
-  /// Goes on past a cell that fails in training, and returns how many did.
-  int64_t run_cells(const SweepPlan& plan, SweepOutcome& outcome, const Console& console) const {
-    int64_t failed = 0;
-    int64_t number = 0;
-    for (const SweepCell& cell : plan.cells) {
-      const std::string name = cell.run.request.out.filename().string();
-      try {
-        finish(cell.run, fmt::format("{}/{} {}", ++number, plan.cells.size(), name), console);
-      } catch (const InputError&) {
-        throw;
-      } catch (const std::runtime_error& error) {
-        if (StopSignals::received()) throw;
-        console.err << fmt::format("{} failed: {}\n", name, error.what());
-        ++failed;
-        continue;
-      }
-      outcome.add(cell);
-      write_file(request_.out / "results.md", outcome.markdown());
-      write_file(request_.out / "results.csv", outcome.csv());
-      write_file(request_.out / "tradeoff.svg", tradeoff_plot(outcome));
-    }
-    return failed;
-  }
-
   void print_outcome(const SweepOutcome& outcome, const Console& console) const {
     const Table table = Table::from_rows(outcome.table());
     console.print(outcome.json(),

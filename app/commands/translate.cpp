@@ -3,9 +3,9 @@
 
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/commands/commands.h>
-#include <shflbw/app/tasks/text_model.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
+#include <shflbw/tasks/text/text_model.h>
 
 namespace shflbw {
 namespace {

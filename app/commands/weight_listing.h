@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include <shflbw/app/json.h>
+#include <shflbw/core/io/json.h>
 #include <shflbw/core/io/weight_file.h>
 
 namespace shflbw {

@@ -1,9 +1,9 @@
 #include <ostream>
 
 #include <shflbw/app/commands/weight_output.h>
-#include <shflbw/app/import/marian.h>
-#include <shflbw/app/table.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/tasks/import/marian.h>
 
 namespace shflbw {
 namespace {

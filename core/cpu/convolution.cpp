@@ -10,36 +10,14 @@
 namespace shflbw::cpu {
 namespace {
 
-struct ConvDescriptors {
-  explicit ConvDescriptors(const Convolution& conv)
-      : input(describe_images(conv.input.shape())),
-        output(describe_images(conv.output.shape())),
-        stored_filters(describe_f32(conv.filters.shape(), FormatTag::oihw)),
-        any_filters(describe_f32(conv.filters.shape(), FormatTag::any)),
-        strides(2, conv.geometry.stride),
-        padding(2, conv.geometry.padding) {}
-
-  dnnl::convolution_forward::primitive_desc forward() const {
-    return {{dnnl::prop_kind::forward_training, dnnl::algorithm::convolution_direct, input,
-             any_filters, output, strides, padding, padding},
-            onednn_engine()};
-  }
-
-  template <class Pass>
-  typename Pass::primitive_desc backward() const {
-    return {{dnnl::algorithm::convolution_direct, input, any_filters, output, strides, padding,
-             padding},
-            onednn_engine(),
-            forward()};
-  }
-
-  MemoryDesc input;
-  MemoryDesc output;
-  MemoryDesc stored_filters;
-  MemoryDesc any_filters;
-  dnnl::memory::dims strides;
-  dnnl::memory::dims padding;
-};
+/// With the filters in whatever layout oneDNN prefers.
+ConvProblem problem_of(const Convolution& conv) {
+  return {.input = describe_images(conv.input.shape()),
+          .filters = describe_f32(conv.filters.shape(), FormatTag::any),
+          .output = describe_images(conv.output.shape()),
+          .strides = Shape(2, conv.geometry.stride),
+          .padding = Shape(2, conv.geometry.padding)};
+}
 
 enum class ConvPass : uint8_t { kForward, kBackwardInput, kBackwardFilters };
 
@@ -49,33 +27,36 @@ dnnl::memory wrap(const MemoryDesc& desc, const Tensor& tensor) {
 
 class ConvPlan {
  public:
-  ConvPlan(ConvPass pass, const Convolution& conv) : pass_(pass), descs_(conv) {
+  ConvPlan(ConvPass pass, const Convolution& conv)
+      : pass_(pass),
+        problem_(problem_of(conv)),
+        stored_filters_(describe_f32(conv.filters.shape(), FormatTag::oihw)) {
     if (pass == ConvPass::kForward) {
-      const auto desc = descs_.forward();
+      const auto desc = describe_forward(problem_, dnnl::prop_kind::forward_training);
       primitive_ = dnnl::convolution_forward(desc);
       blocked_filters_ = desc.weights_desc();
     } else if (pass == ConvPass::kBackwardInput) {
-      const auto desc = descs_.backward<dnnl::convolution_backward_data>();
+      const auto desc = describe_backward<dnnl::convolution_backward_data>(problem_);
       primitive_ = dnnl::convolution_backward_data(desc);
       blocked_filters_ = desc.weights_desc();
     } else {
-      const auto desc = descs_.backward<dnnl::convolution_backward_weights>();
+      const auto desc = describe_backward<dnnl::convolution_backward_weights>(problem_);
       primitive_ = dnnl::convolution_backward_weights(desc);
       blocked_filters_ = desc.diff_weights_desc();
     }
     const bool writes_filters = pass == ConvPass::kBackwardFilters;
     reorder_ = dnnl::reorder(dnnl::reorder::primitive_desc(
-        onednn_engine(), writes_filters ? blocked_filters_ : descs_.stored_filters, onednn_engine(),
-        writes_filters ? descs_.stored_filters : blocked_filters_));
+        onednn_engine(), writes_filters ? blocked_filters_ : stored_filters_, onednn_engine(),
+        writes_filters ? stored_filters_ : blocked_filters_));
   }
 
   void run(const Convolution& conv) const {
     const Tensor scratch = Tensor::empty({static_cast<int64_t>(blocked_filters_.get_size())},
                                          Device::kCpu, DType::kU8);
     dnnl::memory blocked = wrap(blocked_filters_, scratch);
-    dnnl::memory stored = wrap(descs_.stored_filters, conv.filters);
-    const dnnl::memory input = wrap(descs_.input, conv.input);
-    const dnnl::memory output = wrap(descs_.output, conv.output);
+    dnnl::memory stored = wrap(stored_filters_, conv.filters);
+    const dnnl::memory input = wrap(problem_.input, conv.input);
+    const dnnl::memory output = wrap(problem_.output, conv.output);
     dnnl::stream& stream = onednn_stream();
     if (pass_ == ConvPass::kBackwardFilters) {
       primitive_.execute(
@@ -93,7 +74,8 @@ class ConvPlan {
 
  private:
   ConvPass pass_;
-  ConvDescriptors descs_;
+  ConvProblem problem_;
+  MemoryDesc stored_filters_;
   MemoryDesc blocked_filters_;
   dnnl::primitive primitive_;
   dnnl::reorder reorder_;

@@ -10,6 +10,8 @@
 
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/cpu/onednn.h>
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/sparse/product_shape.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
 
@@ -64,14 +66,19 @@ struct DenseCall {
   }
 };
 
+/// On AVX-512, oneDNN 2.6's post-ops crash or give wrong sums where a window sees only padding.
+bool can_fuse(const ConvGeometry& window) {
+  return window.padding < std::min(window.kernel_height, window.kernel_width);
+}
+
 dnnl::primitive_attr dense_post_ops(const DenseCall& call, const MemoryDesc& output) {
   dnnl::post_ops ops;
-  using enum dnnl::algorithm;
+  using Algorithm = dnnl::algorithm;
   if (call.residual == DenseResidual::kCopied) ops.append_sum();
-  if (call.residual == DenseResidual::kRead) ops.append_binary(binary_add, output);
-  if (call.activation == Activation::kRelu) ops.append_eltwise(1, eltwise_relu, 0, 0);
-  if (call.activation == Activation::kGelu) ops.append_eltwise(1, eltwise_gelu_erf, 0, 0);
-  if (call.activation == Activation::kSwish) ops.append_eltwise(1, eltwise_swish, 1, 0);
+  if (call.residual == DenseResidual::kRead) ops.append_binary(Algorithm::binary_add, output);
+  if (call.activation == Activation::kRelu) append_activation(ops, Algorithm::eltwise_relu);
+  if (call.activation == Activation::kGelu) append_activation(ops, Algorithm::eltwise_gelu_erf);
+  if (call.activation == Activation::kSwish) append_activation(ops, Algorithm::eltwise_swish, 1);
   dnnl::primitive_attr attributes;
   attributes.set_post_ops(ops);
   return attributes;
@@ -92,9 +99,7 @@ class DenseKernel final : public PackedKernel {
   DenseKernel(const Tensor& weight, const PackSpec& spec)
       : shape_(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1), spec),
         window_(spec.convolution.value_or(ConvGeometry{})) {
-    const auto plain =
-        describe_f32({shape_.rows, shape_.channels(), window_.kernel_height, window_.kernel_width},
-                     FormatTag::oihw);
+    const MemoryDesc plain = describe_filters(FormatTag::oihw);
     std::copy_n(weight.data(), weight.size(), weights_.emplace_back(plain).values.data());
     if (spec.bias.defined()) {
       bias_ = dnnl::memory(describe_f32({shape_.rows}, FormatTag::x), onednn_engine());
@@ -105,6 +110,13 @@ class DenseKernel final : public PackedKernel {
   Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
     const Shape shape = shape_.output_shape(input, epilogue);
     if (element_count(shape) == 0) return Tensor::empty(shape);
+    const bool has_post_ops =
+        epilogue.activation != Activation::kNone || epilogue.residual.defined();
+    if (has_post_ops && !can_fuse(window_)) {
+      const Tensor product = apply(input, {});
+      if (epilogue.residual.defined()) add_scaled(product, epilogue.residual.plain());
+      return activate(product, epilogue.activation).value();
+    }
     const int layout = layout_for(input, epilogue);
     Tensor output = empty_images(shape, layout);
     const Tensor source = in_dense_layout(input, layout);
@@ -137,7 +149,7 @@ class DenseKernel final : public PackedKernel {
 
   /// After a sparse layer the next is likely sparse too, and blocks would be one more conversion.
   int layout_for(const Tensor& input, const Epilogue& epilogue) const {
-    static const bool prefers_blocks = dnnl::get_effective_cpu_isa() == dnnl::cpu_isa::avx2;
+    static const bool prefers_blocks = prefers_blocked_images();
     const bool follows_dense =
         input.layout() == Tensor::kPlainLayout || input.layout() == kBlockedLayout;
     const bool fills_blocks = shape_.rows % 8 == 0 && shape_.channels() % 8 == 0;
@@ -174,17 +186,20 @@ class DenseKernel final : public PackedKernel {
   }
 
   dnnl::primitive_desc choose_primitive(const DenseCall& call) const {
-    constexpr auto kInference = dnnl::prop_kind::forward_inference;
-    const auto input = dense_images(call.input, call.layout);
-    const auto weights = describe_f32(weights_[0].memory.get_desc().dims(), FormatTag::any);
-    const auto bias = bias_ ? bias_.get_desc() : MemoryDesc();
-    const auto output = dense_images(window_.output_shape(call.input, shape_.rows), call.layout);
-    const Shape strides(2, window_.stride);
-    const Shape padding(2, window_.padding);
-    return dnnl::convolution_forward::primitive_desc(
-        {kInference, dnnl::algorithm::convolution_direct, input, weights, bias, output, strides,
-         padding, padding},
-        dense_post_ops(call, output), onednn_engine());
+    const ConvProblem problem{
+        .input = dense_images(call.input, call.layout),
+        .filters = describe_filters(FormatTag::any),
+        .bias = bias_ ? bias_.get_desc() : MemoryDesc(),
+        .output = dense_images(window_.output_shape(call.input, shape_.rows), call.layout),
+        .strides = Shape(2, window_.stride),
+        .padding = Shape(2, window_.padding)};
+    return describe_forward(problem, dnnl::prop_kind::forward_inference,
+                            dense_post_ops(call, problem.output));
+  }
+
+  MemoryDesc describe_filters(FormatTag tag) const {
+    return describe_f32(
+        {shape_.rows, shape_.channels(), window_.kernel_height, window_.kernel_width}, tag);
   }
 
   /// Plans share one copy for each layout, of which oneDNN has only a few.

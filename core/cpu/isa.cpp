@@ -3,10 +3,9 @@
 #include <atomic>
 #include <cstdlib>
 
-#include <hwy/targets.h>
-
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/isa.h>
+#include <shflbw/core/text/near_names.h>
 
 namespace shflbw::cpu {
 namespace {
@@ -15,12 +14,13 @@ Isa initial_isa() {
   const std::vector<Isa> supported = supported_isas();
   const char* wanted = std::getenv("SHFLBW_ISA");
   if (wanted == nullptr || *wanted == '\0') return supported.back();
+  if (std::string_view(wanted) == "portable") return Isa::kPortable;
+  std::vector<std::string> names;
   for (const Isa isa : supported) {
     if (to_string(isa) == wanted) return isa;
+    names.emplace_back(to_string(isa));
   }
-  fail_input(
-      "SHFLBW_ISA is '{}'; set it to portable, avx2 or avx512 (this processor runs up to {})",
-      wanted, to_string(supported.back()));
+  fail_input("SHFLBW_ISA is '{}'; on this processor, set it to {}", wanted, one_of(names));
 }
 
 std::atomic<Isa>& chosen_isa() {
@@ -31,15 +31,25 @@ std::atomic<Isa>& chosen_isa() {
 }  // namespace
 
 std::string_view to_string(Isa isa) {
+#ifdef __aarch64__
+  if (isa == Isa::kPortable) return "neon";
+#endif
   constexpr std::array<std::string_view, 3> kNames = {"portable", "avx2", "avx512"};
   return kNames.at(static_cast<size_t>(isa));
 }
 
 std::vector<Isa> supported_isas() {
-  static const int64_t targets = hwy::SupportedTargets();
   std::vector<Isa> isas = {Isa::kPortable};
-  if ((targets & HWY_AVX2) != 0) isas.push_back(Isa::kAvx2);
-  if ((targets & HWY_AVX3) != 0) isas.push_back(Isa::kAvx512);
+#ifdef __x86_64__
+  // These also ask whether the system saves the registers. Every such processor has F16C too.
+  __builtin_cpu_init();
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+                        __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2");
+  const bool has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+                          __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
+  if (has_avx2) isas.push_back(Isa::kAvx2);
+  if (has_avx2 && has_avx512) isas.push_back(Isa::kAvx512);
+#endif
   return isas;
 }
 

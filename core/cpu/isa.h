@@ -6,10 +6,11 @@
 
 namespace shflbw::cpu {
 
-/// The instruction sets that our CPU code is compiled for. The portable one is NEON on ARM.
+/// The instruction sets that our CPU code is compiled for. The portable one is what every processor
+/// of the architecture runs, which on 64-bit ARM is NEON.
 enum class Isa : std::uint8_t { kPortable, kAvx2, kAvx512 };
 
-/// "portable", "avx2" or "avx512".
+/// "avx2" or "avx512", and for the portable one "neon" on ARM and "portable" elsewhere.
 std::string_view to_string(Isa isa);
 
 /// Those that this processor runs, widest last.

@@ -51,12 +51,15 @@ void for_each_index(int64_t count, const Functor& functor) {
   });
 }
 
+/// Threads divide the cells and not the rows, of which a batch of one may have very few.
 template <class Functor>
 void for_each_cell(int64_t rows, int64_t columns, const Functor& functor) {
-  for_each_range(rows, columns, [functor, columns](int64_t begin, int64_t end) {
-    for (int64_t row = begin; row < end; ++row) {
+  for_each_range(rows * columns, 1, [functor, columns](int64_t begin, int64_t end) {
+    for (int64_t row = begin / columns; row * columns < end; ++row) {
+      const int64_t first = std::max<int64_t>(begin - row * columns, 0);
+      const int64_t last = std::min(end - row * columns, columns);
 #pragma omp simd
-      for (int64_t column = 0; column < columns; ++column) functor(row, column);
+      for (int64_t column = first; column < last; ++column) functor(row, column);
     }
   });
 }

@@ -1,5 +1,7 @@
 #pragma once
 
+// oneDNN 2.5 to 3.x. All that differs between those versions is in this file.
+
 #include <oneapi/dnnl/dnnl.hpp>
 
 #include <shflbw/core/shape.h>
@@ -27,6 +29,58 @@ inline MemoryDesc describe_f32(const Shape& dims, FormatTag tag) {
 /// For a `shape` [N, H, W, C]. oneDNN takes the extents as N, C, H, W whatever the format.
 inline MemoryDesc describe_images(const Shape& shape, FormatTag tag = FormatTag::nhwc) {
   return describe_f32({shape[0], shape[3], shape[1], shape[2]}, tag);
+}
+
+/// What oneDNN needs to know of a convolution, in any pass. `bias` may be empty.
+struct ConvProblem {
+  MemoryDesc input;
+  MemoryDesc filters;
+  MemoryDesc bias;
+  MemoryDesc output;
+  dnnl::memory::dims strides;
+  dnnl::memory::dims padding;
+};
+
+using ForwardDesc = dnnl::convolution_forward::primitive_desc;
+
+inline ForwardDesc describe_forward(const ConvProblem& conv, dnnl::prop_kind purpose,
+                                    const dnnl::primitive_attr& attributes = {}) {
+  const auto& [input, filters, bias, output, strides, padding] = conv;
+  constexpr auto kDirect = dnnl::algorithm::convolution_direct;
+#if DNNL_VERSION_MAJOR >= 3
+  return {onednn_engine(), purpose, kDirect, input,   filters,   bias,
+          output,          strides, padding, padding, attributes};
+#else
+  return {{purpose, kDirect, input, filters, bias, output, strides, padding, padding},
+          attributes,
+          onednn_engine()};
+#endif
+}
+
+/// `Pass` is dnnl::convolution_backward_data or dnnl::convolution_backward_weights.
+template <class Pass>
+typename Pass::primitive_desc describe_backward(const ConvProblem& conv) {
+  const auto& [input, filters, bias, output, strides, padding] = conv;
+  constexpr auto kDirect = dnnl::algorithm::convolution_direct;
+  const ForwardDesc hint = describe_forward(conv, dnnl::prop_kind::forward_training);
+#if DNNL_VERSION_MAJOR >= 3
+  return {onednn_engine(), kDirect, input, filters, output, strides, padding, padding, hint};
+#else
+  return {{kDirect, input, filters, output, strides, padding, padding}, onednn_engine(), hint};
+#endif
+}
+
+inline void append_activation(dnnl::post_ops& ops, dnnl::algorithm function, float alpha = 0) {
+#if DNNL_VERSION_MAJOR >= 3
+  ops.append_eltwise(function, alpha, 0);
+#else
+  ops.append_eltwise(1, function, alpha, 0);
+#endif
+}
+
+/// Whether convolutions are fastest on images with channels in blocks of eight.
+inline bool prefers_blocked_images() {
+  return dnnl::get_effective_cpu_isa() == dnnl::cpu_isa::avx2;
 }
 
 }  // namespace shflbw::cpu

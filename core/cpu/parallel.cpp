@@ -1,8 +1,8 @@
-#include <algorithm>
 
 #include <omp.h>
 
 #include <shflbw/core/cpu/parallel.h>
+#include <shflbw/core/cpu/span.h>
 
 namespace shflbw::cpu {
 
@@ -13,12 +13,11 @@ void run_in_parallel(int64_t count, int64_t cost, RangeFunction run, const void*
     return;
   }
   // Cheap items are split at whole cache lines.
-  const int64_t granule = cost == 1 ? 64 : 1;
+  const int64_t grain = cost == 1 ? 64 : 1;
 #pragma omp parallel
   {
-    const int64_t share = round_up(ceil_div(count, omp_get_num_threads()), granule);
-    const int64_t begin = omp_get_thread_num() * share;
-    if (begin < count) run(body, begin, std::min(begin + share, count));
+    const Span own = Span{0, count}.part(omp_get_thread_num(), omp_get_num_threads(), grain);
+    if (own.size() > 0) run(body, own.begin, own.end);
   }
 }
 

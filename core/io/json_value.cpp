@@ -130,18 +130,4 @@ std::string json_string(std::string_view text) {
   return nlohmann::json(text).dump(-1, ' ', false, nlohmann::json::error_handler_t::replace);
 }
 
-std::string json_list(const std::vector<std::string>& values) {
-  std::string text = "[";
-  for (const std::string& value : values) text.append(text.size() > 1 ? "," : "").append(value);
-  return text + ']';
-}
-
-std::string json_object(const std::map<std::string, std::string>& members) {
-  std::string text = "{";
-  for (const auto& [key, value] : members) {
-    text.append(text.size() > 1 ? "," : "").append(json_string(key)).append(":").append(value);
-  }
-  return text + '}';
-}
-
 }  // namespace shflbw

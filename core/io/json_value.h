@@ -36,10 +36,8 @@ class JsonValue {
   std::shared_ptr<const Place> place_;
 };
 
-/// Pieces of compact JSON. Bytes that are not UTF-8 become U+FFFD.
+/// `text` in quotes, as Json writes it. It is here because this file alone compiles the JSON
+/// library.
 std::string json_string(std::string_view text);
-/// These two take values that are JSON already.
-std::string json_list(const std::vector<std::string>& values);
-std::string json_object(const std::map<std::string, std::string>& members);
 
 }  // namespace shflbw

@@ -12,10 +12,9 @@ namespace {
 constexpr int64_t kMaxStoredVector = 1 << 16;
 constexpr int64_t kMaxIndex = std::numeric_limits<int32_t>::max();
 
-std::map<std::string, std::string> describe_grouping(const Shape& shape, const Mask& mask) {
-  return {{"shape", to_string(shape)},
-          {"pattern", json_string(to_string(mask.pattern))},
-          {"vector", std::to_string(mask.vector)}};
+std::map<std::string, Json> describe_grouping(const Shape& shape, const Mask& mask) {
+  return {
+      {"shape", Json::shape(shape)}, {"pattern", to_string(mask.pattern)}, {"vector", mask.vector}};
 }
 
 /// A mask with its pattern and sizes, but no rows or kept columns yet.
@@ -141,15 +140,15 @@ void add_kept_bits(const std::string& name, const std::string& bits, Mask& mask)
 
 }  // namespace
 
-std::string store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
-                         TensorMap& tensors) {
+Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+                  TensorMap& tensors) {
   const SparseMatrix matrix = SparseMatrix::pack(weight.cast(DType::kF32), mask);
   const Tensor values = Tensor::from(matrix.values, {std::ssize(matrix.column_ids), mask.vector});
   add_packed_part(name + ".rows", Tensor::from(matrix.row_order), tensors);
   add_packed_part(name + ".offsets", Tensor::from(matrix.offsets), tensors);
   add_packed_part(name + ".columns", Tensor::from(matrix.column_ids), tensors);
   add_packed_part(name + ".values", values.cast(weight.dtype()), tensors);
-  return json_object(describe_grouping(weight.shape(), mask));
+  return Json::sorted_object(describe_grouping(weight.shape(), mask));
 }
 
 Mask load_packed(const std::string& name, const JsonValue& description, TensorMap& tensors,
@@ -178,19 +177,19 @@ Mask load_packed(const std::string& name, const JsonValue& description, TensorMa
   return matrix.mask();
 }
 
-std::string store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
-                         TensorMap& tensors) {
+Json store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
+                  TensorMap& tensors) {
   const Tensor dense = SparseMatrix::pack(weight.cast(DType::kF32), mask).to_dense();
   tensors[name] = dense.reshape(weight.shape()).cast(weight.dtype());
   // Only what the zeros do not tell is written: an unstructured mask would fill the header.
   auto description = describe_grouping(weight.shape(), mask);
   if (mask.row_order != natural_row_order(mask.rows, mask.vector)) {
-    description["rows"] = to_string(Shape(mask.row_order.begin(), mask.row_order.end()));
+    description["rows"] = Json::shape(Shape(mask.row_order.begin(), mask.row_order.end()));
   }
   if (mask.keep != occupied_columns(dense, mask)) {
-    description["keep"] = json_string(to_base64(pack_bits(mask.keep)));
+    description["keep"] = to_base64(pack_bits(mask.keep));
   }
-  return json_object(description);
+  return Json::sorted_object(description);
 }
 
 Mask load_masked(const std::string& name, const JsonValue& description, const TensorMap& tensors) {

@@ -5,6 +5,7 @@
 
 #include <string>
 
+#include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/core/io/stored_tensor.h>
 #include <shflbw/core/sparse/mask.h>
@@ -12,15 +13,15 @@
 namespace shflbw {
 
 /// Adds NAME.rows, NAME.offsets, NAME.columns and NAME.values to `tensors`.
-std::string store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
-                         TensorMap& tensors);
+Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+                  TensorMap& tensors);
 /// Validates those four and replaces them by the dense NAME.
 Mask load_packed(const std::string& name, const JsonValue& description, TensorMap& tensors,
                  MemoryBudget& budget);
 
 /// Adds NAME to `tensors`, holding zeros.
-std::string store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
-                         TensorMap& tensors);
+Json store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
+                  TensorMap& tensors);
 Mask load_masked(const std::string& name, const JsonValue& description, const TensorMap& tensors);
 
 /// The bytes of the four tensors of store_packed.

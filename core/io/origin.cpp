@@ -2,6 +2,7 @@
 #include <set>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/core/io/origin.h>
 #include <shflbw/core/io/stored_tensor.h>
@@ -64,15 +65,14 @@ std::optional<Origin> origin_of(const WeightFile& file) {
 }
 
 void set_origin(WeightFile& file, const Origin& origin) {
-  Metadata entries;
+  std::map<std::string, Json> entries;
   for (const OriginTensor& tensor : origin.tensors) {
-    std::vector<std::string> parts(tensor.parts.size());
-    std::ranges::transform(tensor.parts, parts.begin(), json_string);
-    Metadata entry = {{"shape", to_string(tensor.shape)}, {"parts", json_list(parts)}};
-    if (tensor.part_shape != tensor.shape) entry["part_shape"] = to_string(tensor.part_shape);
-    entries[tensor.name] = json_object(entry);
+    std::map<std::string, Json> entry = {{"shape", Json::shape(tensor.shape)},
+                                         {"parts", tensor.parts}};
+    if (tensor.part_shape != tensor.shape) entry["part_shape"] = Json::shape(tensor.part_shape);
+    entries[tensor.name] = Json::sorted_object(entry);
   }
-  file.metadata[kOriginTensorsKey] = json_object(entries);
+  file.metadata[kOriginTensorsKey] = Json::sorted_object(entries).compact();
   file.assets.erase(kOriginUnusedKey);
   if (!origin.unused.empty())
     file.assets[kOriginUnusedKey] = serialize_safetensors({origin.unused});

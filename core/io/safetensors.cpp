@@ -6,6 +6,7 @@
 #include <shflbw/core/io/byte_reader.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/core/io/file.h>
+#include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/core/io/safetensors.h>
 #include <shflbw/core/io/stored_tensor.h>
@@ -94,21 +95,20 @@ TensorEntries in_storage_order(const TensorMap& tensors) {
 }
 
 std::string header_text(const TensorEntries& order, const Metadata& metadata) {
-  Metadata members;
+  std::map<std::string, Json> members;
   int64_t offset = 0;
   for (const auto* entry : order) {
     const auto& [name, tensor] = *entry;
     require(tensor.defined() && name != kMetadataKey, "tensor '{}' cannot be written", name);
     const auto type = std::ranges::find(stored_types(), tensor.dtype(), &StoredType::dtype);
-    members[name] =
-        fmt::format(R"({{"dtype":"{}","shape":{},"data_offsets":[{},{}]}})", type->safetensors_name,
-                    to_string(tensor.shape()), offset, offset + tensor.bytes());
+    members[name] = Json::object({{"dtype", type->safetensors_name},
+                                  {"shape", Json::shape(tensor.shape())},
+                                  {"data_offsets", std::vector{offset, offset + tensor.bytes()}}});
     offset += tensor.bytes();
   }
-  Metadata quoted;
-  for (const auto& [key, value] : metadata) quoted[key] = json_string(value);
-  if (!quoted.empty()) members[kMetadataKey] = json_object(quoted);
-  std::string text = json_object(members);
+  if (!metadata.empty())
+    members[kMetadataKey] = Json::sorted_object({metadata.begin(), metadata.end()});
+  std::string text = Json::sorted_object(members).compact();
   text.resize(round_up(std::ssize(text), sizeof(uint64_t)), ' ');
   if (text.size() > kMaxHeaderBytes) {
     fail_input("the header would take {} bytes; safetensors allows {}", text.size(),

@@ -159,13 +159,13 @@ Metadata encode_metadata(const WeightFile& file) {
   for (const auto& [name, bytes] : file.assets) {
     metadata[std::string(kAssetPrefix) + name] = to_base64(bytes);
   }
-  Metadata aliases;
+  std::map<std::string, Json> aliases;
   for (const auto& [alias, name] : file.aliases) {
     require(file.tensors.contains(name) && !file.tensors.contains(alias),
             "'{}' cannot be an alias of '{}'", alias, name);
-    aliases[alias] = json_string(name);
+    aliases[alias] = name;
   }
-  if (!aliases.empty()) metadata[kAliasesKey] = json_object(aliases);
+  if (!aliases.empty()) metadata[kAliasesKey] = Json::sorted_object(aliases).compact();
   return metadata;
 }
 
@@ -177,13 +177,14 @@ Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) 
     }
   }
   const bool sparse = options.format == WeightFormat::kSparse;
-  Metadata descriptions;
+  std::map<std::string, Json> descriptions;
   for (const auto& [name, mask] : file.masks) {
     require(file.tensors.contains(name), "the mask '{}' has no tensor", name);
     const Tensor weight = in_stored_type(name, file.tensors.at(name), options.dtype);
-    descriptions[name] = (sparse ? store_packed : store_masked)(name, weight, mask, stored.tensors);
+    descriptions[name] = sparse ? store_packed(name, weight, mask, stored.tensors)
+                                : store_masked(name, weight, mask, stored.tensors);
   }
-  stored.metadata[sparse ? kPackedKey : kMasksKey] = json_object(descriptions);
+  stored.metadata[sparse ? kPackedKey : kMasksKey] = Json::sorted_object(descriptions).compact();
   if (!sparse) use_pytorch_names(file, stored);
   return stored;
 }

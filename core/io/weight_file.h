@@ -34,6 +34,14 @@ struct WeightFile {
   bool was_packed = false;
 };
 
+/// The metadata key of a model file's config: JSON that has at least {"model": {"type": ...}}.
+inline constexpr const char* kModelConfigKey = "config";
+
+/// Whether a file describes its model, as our model files and checkpoints do.
+inline bool is_model_file(const WeightFile& file) {
+  return file.metadata.contains(kModelConfigKey);
+}
+
 enum class WeightFormat : uint8_t {
   /// Masked tensors are packed, and tied ones stored once.
   kSparse,

@@ -1,11 +1,10 @@
 #include <algorithm>
 #include <bit>
-#include <chrono>
+#include <limits>
 #include <map>
 
 #include <fmt/core.h>
 
-#include <shflbw/core/backend.h>
 #include <shflbw/core/sparse/auto_kernel.h>
 
 namespace shflbw {
@@ -14,8 +13,11 @@ namespace {
 class AutoKernel final : public PackedKernel {
  public:
   AutoKernel(Device device, std::unique_ptr<PackedKernel> sparse,
-             std::unique_ptr<PackedKernel> dense)
-      : device_(device), sparse_(std::move(sparse)), dense_(std::move(dense)) {}
+             std::unique_ptr<PackedKernel> dense, WorkTimer timer)
+      : device_(device),
+        sparse_(std::move(sparse)),
+        dense_(std::move(dense)),
+        timer_(std::move(timer)) {}
 
   Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
     if (input.size() == 0) return sparse_->apply(input, epilogue);
@@ -40,13 +42,11 @@ class AutoKernel final : public PackedKernel {
   }
 
  private:
-  using Clock = std::chrono::steady_clock;
-
   /// Compares the best of a few runs, which leaves out each kernel's first-call set-up.
   PackedKernel* race(const Tensor& input, const Epilogue& epilogue) const {
     constexpr int kRounds = 4;
-    auto sparse_time = Clock::duration::max();
-    auto dense_time = Clock::duration::max();
+    double sparse_time = std::numeric_limits<double>::infinity();
+    double dense_time = sparse_time;
     for (int round = 0; round < kRounds; ++round) {
       sparse_time = std::min(sparse_time, time(*sparse_, input, epilogue));
       dense_time = std::min(dense_time, time(*dense_, input, epilogue));
@@ -54,17 +54,14 @@ class AutoKernel final : public PackedKernel {
     return sparse_time <= dense_time ? sparse_.get() : dense_.get();
   }
 
-  Clock::duration time(PackedKernel& kernel, const Tensor& input, const Epilogue& epilogue) const {
-    backend(device_).synchronize();
-    const auto start = Clock::now();
-    kernel.apply(input, epilogue);
-    backend(device_).synchronize();
-    return Clock::now() - start;
+  double time(PackedKernel& kernel, const Tensor& input, const Epilogue& epilogue) const {
+    return timer_(device_, [&] { kernel.apply(input, epilogue); });
   }
 
   Device device_;
   std::unique_ptr<PackedKernel> sparse_;
   std::unique_ptr<PackedKernel> dense_;
+  WorkTimer timer_;
   /// By the largest row count of each size range.
   std::map<uint64_t, PackedKernel*> choices_;
 };
@@ -72,8 +69,10 @@ class AutoKernel final : public PackedKernel {
 }  // namespace
 
 std::unique_ptr<PackedKernel> make_auto_kernel(Device device, std::unique_ptr<PackedKernel> sparse,
-                                               std::unique_ptr<PackedKernel> dense) {
-  return std::make_unique<AutoKernel>(device, std::move(sparse), std::move(dense));
+                                               std::unique_ptr<PackedKernel> dense,
+                                               WorkTimer timer) {
+  return std::make_unique<AutoKernel>(device, std::move(sparse), std::move(dense),
+                                      std::move(timer));
 }
 
 }  // namespace shflbw

@@ -3,8 +3,8 @@
 #include <gmock/gmock.h>
 
 #include <shflbw/api/model_file.h>
-#include <shflbw/app/tasks/image_model.h>
 #include <shflbw/layers/linear.h>
+#include <shflbw/tasks/image/image_model.h>
 
 #include "support/files.h"
 

@@ -3,7 +3,7 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
-#include <shflbw/app/bench/cases.h>
+#include <shflbw/tasks/speed/cases.h>
 
 #include "program.h"
 

@@ -2,13 +2,13 @@
 
 #include <gtest/gtest.h>
 
-#include <shflbw/app/train/gradient_exchange.h>
 #include <shflbw/core/gradient_listener.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/random.h>
 #include <shflbw/layers/linear.h>
 #include <shflbw/prune/schedule_setup.h>
+#include <shflbw/train/loop/gradient_exchange.h>
 
 #include "support/compare.h"
 #include "support/thread_ranks.h"

@@ -2,9 +2,9 @@
 
 #include <gmock/gmock.h>
 
-#include <shflbw/app/tasks/model.h>
 #include <shflbw/models/resnet.h>
 #include <shflbw/models/seq2seq.h>
+#include <shflbw/tasks/model.h>
 
 #include "program.h"
 #include "support/compare.h"

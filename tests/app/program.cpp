@@ -28,25 +28,16 @@ Program::Program(const Arguments& arguments, const std::string& input) {
 Program::Program(int ranks, const Arguments& arguments, Transport transport) : is_launcher_(true) {
   // Each rank leaves its process id in a file.
   const std::string wrapper = R"(echo $$ > "$0/${OMPI_COMM_WORLD_RANK:-$PMI_RANK}"; exec "$@")";
-  start({"/usr/bin/env",
-         "OMPI_ALLOW_RUN_AS_ROOT=1",
-         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
-         "OMPI_MCA_plm=isolated",
-         "OMPI_MCA_oob_tcp_if_include=lo",
-         "OMPI_MCA_pml=ob1",
-         "OMPI_MCA_btl=self,vader",
-         "OMPI_MCA_btl_vader_single_copy_mechanism=none",
-         "OMPI_MCA_rmaps_base_oversubscribe=1",
-         "OMPI_MCA_hwloc_base_binding_policy=none",
-         "OMPI_MCA_mpi_yield_when_idle=1",
+  start({"/usr/bin/env", "OMPI_ALLOW_RUN_AS_ROOT=1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
+         "OMPI_MCA_oob_tcp_if_include=lo", "OMPI_MCA_pml=ob1", "OMPI_MCA_btl=self,vader",
+         "OMPI_MCA_btl_vader_single_copy_mechanism=none", "OMPI_MCA_rmaps_base_oversubscribe=1",
+         "OMPI_MCA_hwloc_base_binding_policy=none", "OMPI_MCA_mpi_yield_when_idle=1",
          "OMPI_MCA_orte_tmpdir_base=" + streams_.path().string(),
-         SHFLBW_LAUNCHER,
-         "-n",
-         std::to_string(ranks),
-         "/bin/sh",
-         "-c",
-         wrapper,
-         streams_.path(),
+         // The same under the names of Open MPI 5.
+         "PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe",
+         "PRTE_MCA_hwloc_default_binding_policy=none",
+         "PRTE_MCA_prte_tmpdir_base=" + streams_.path().string(), SHFLBW_LAUNCHER, "-n",
+         std::to_string(ranks), "/bin/sh", "-c", wrapper, streams_.path(),
          transport == Transport::kMpi ? SHFLBW_PROGRAM : SHFLBW_NCCL_PROGRAM},
         arguments, "");
 }

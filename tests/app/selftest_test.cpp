@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include <shflbw/app/selftest/selftest.h>
+#include <shflbw/tasks/selftest/selftest.h>
 
 #include "program.h"
 

@@ -22,6 +22,6 @@ add_subdirectory(cuda/emulator)
 shflbw_add_tests(cuda cuda_emulated shflbw::app nlohmann_json::nlohmann_json)
 target_sources(cuda_test PRIVATE app/program.cpp app/tiny_runs.cpp)
 if(SHFLBW_WITH_CUDA)
-  # The collectives then bring in the real runtime as well. The stand-ins come first, and win.
+  # The transports then bring in the real runtime as well. The stand-ins come first, and win.
   target_link_options(cuda_test PRIVATE LINKER:--allow-multiple-definition)
 endif()

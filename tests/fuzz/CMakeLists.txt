@@ -2,4 +2,6 @@
 file(GLOB sources CONFIGURE_DEPENDS *.cpp)
 add_library(fuzzers OBJECT ${sources})
 shflbw_configure(fuzzers)
-target_link_libraries(fuzzers PRIVATE shflbw::app)
+set_target_properties(fuzzers PROPERTIES UNITY_BUILD OFF)
+target_compile_options(fuzzers PRIVATE -O0)
+target_link_libraries(fuzzers PRIVATE shflbw::train)

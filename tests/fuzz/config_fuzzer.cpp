@@ -1,7 +1,7 @@
 // A run's config. What follows the last '|' is a --set override.
 
-#include <shflbw/app/train/run_config.h>
 #include <shflbw/core/error.h>
+#include <shflbw/train/plan/run_config.h>
 
 // NOLINTNEXTLINE(readability-identifier-naming): libFuzzer calls it by this name.
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {

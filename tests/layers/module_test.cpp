@@ -37,8 +37,9 @@ TEST(Weight, GoesFromDenseToMaskedToPackedAndBack) {
   weight.set_mask({Pattern::kShflBw, 3, 2, 8, {2, 0, 1, -1, -1, -1, -1, -1}, {0, 1}});
   EXPECT_EQ(weight.state(), Weight::State::kMasked);
   const Tensor input = Random(2).normal_tensor({4, 2});
-  const Fused fused{.activation = Activation::kGelu, .residual = Random(3).normal_tensor({4, 3})};
-  const Variable output = layer.forward(input, fused);
+  const LayerEpilogue epilogue{.activation = Activation::kGelu,
+                               .residual = Random(3).normal_tensor({4, 3})};
+  const Variable output = layer.forward(input, epilogue);
   dot(output, output).backward();
   weight.mask_gradient();
   for (const Tensor& masked : {weight.value(), weight.variable().grad()}) {
@@ -48,7 +49,7 @@ TEST(Weight, GoesFromDenseToMaskedToPackedAndBack) {
   for (const Kernels kernels : {Kernels::kSparse, Kernels::kDense, Kernels::kAuto}) {
     layer.pack(kernels);
     EXPECT_EQ(weight.state(), Weight::State::kPacked);
-    EXPECT_TRUE(test::near(layer.forward(input, fused).value(), output.value()));
+    EXPECT_TRUE(test::near(layer.forward(input, epilogue).value(), output.value()));
   }
   layer.set_training(true);
   EXPECT_EQ(weight.state(), Weight::State::kMasked);
@@ -69,6 +70,10 @@ TEST(Linear, KeepsItsOwnBiasWhenASharedWeightIsPacked) {
   second.pack(Kernels::kDense);
   EXPECT_TRUE(test::near(first.forward(input).value(), from_first));
   EXPECT_TRUE(test::near(second.forward(input).value(), from_second));
+  const Tensor residual = Random(4).normal_tensor({4, 3});
+  const Tensor packed = first.forward(input, {Activation::kRelu, residual}).value();
+  first.set_training(true);
+  EXPECT_TRUE(test::near(packed, first.forward(input, Fused{Activation::kRelu, residual}).value()));
 }
 
 TEST(Weight, RefusesAMalformedMask) {

@@ -8,11 +8,11 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 set -x
 
+few_steps=(data.limit=64 data.test_limit=32 prune.calibration_batches=1 evaluate.speed=false)
+
 # A few steps of the installed quickstart, into run/.
 run_quickstart() {
-  "$1/bin/shflbw" run "$1/share/shflbw/configs/quickstart.yaml" --out run \
-    --set data.limit=64 --set data.test_limit=32 --set prune.calibration_batches=1 \
-    --set evaluate.speed=false
+  "$1/bin/shflbw" run "$1/share/shflbw/configs/quickstart.yaml" --out run "${few_steps[@]/#/--set=}"
 }
 
 find_package() {
@@ -35,6 +35,20 @@ find_package() {
   prefix/bin/shflbw classify run/model.safetensors "$fixtures/images/wide.png" --top 3 |
     awk 'NR > 1 { print $2 }' >expected
   examples/classify run/model.safetensors "$fixtures/images/wide.png" | cut -f1 | diff - expected
+  examples/run_config prefix/share/shflbw/configs/quickstart.yaml own_run "${few_steps[@]}"
+  cmp own_run/model.safetensors run/model.safetensors
+}
+
+# Neither CMake nor the linker may ask for the image, text and YAML libraries.
+engine() {
+  local heavy='opencv|sentencepiece|utf8proc|yaml'
+  cmake --install "$build" --prefix prefix
+  cmake -S "$root/examples" -B examples -DCMAKE_PREFIX_PATH="$scratch/prefix" -DSHFLBW_ENGINE_ONLY=ON
+  cmake --build examples --target multiply
+  examples/multiply
+  cmake -S "$root" -B from_source -DSHFLBW_ENGINE_ONLY=ON -DSHFLBW_CUDA=OFF
+  ldd examples/multiply >libraries
+  if grep -E "$heavy" libraries {examples,from_source}/CMakeCache.txt; then exit 1; fi
 }
 
 # Linking would build the library a second time, which scripts/check-bare-debian.sh does.
@@ -42,7 +56,8 @@ fetch_content() {
   cmake -S "$root/examples" -B examples -G 'Unix Makefiles' -DSHFLBW_REPOSITORY="$root" \
     -DFETCHCONTENT_SOURCE_DIR_SHFLBW="$root"
   cmake --build examples --target search_mask.o
-  grep -F libshflbw.a examples/CMakeFiles/search_mask.dir/link.txt
+  grep -F libshflbw_engine.a examples/CMakeFiles/search_mask.dir/link.txt
+  grep -F libshflbw.a examples/CMakeFiles/translate.dir/link.txt
   # The consumer chose no build type, and must get fast kernels all the same.
   grep -e -O3 examples/_deps/shflbw-build/core/CMakeFiles/shflbw_core.dir/flags.make
 }
@@ -58,6 +73,7 @@ debian_package() {
 
 case $1 in
   FindPackage) find_package ;;
+  Engine) engine ;;
   FetchContent) fetch_content ;;
   Debian) debian_package ;;
   *) exit 2 ;;

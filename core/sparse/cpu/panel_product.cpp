@@ -1,5 +1,4 @@
 #include <shflbw/core/sparse/cpu/products.h>
-#include <shflbw/core/sparse/cpu/teams.h>
 #include <shflbw/core/sparse/cpu/threads.h>
 
 namespace shflbw::cpu {
@@ -17,90 +16,140 @@ constexpr int64_t kBatchTokens = 144;
 constexpr int64_t kMostBatchPanels = kBatchTokens / (int64_t{4} * kPanelVectors);
 constexpr int64_t kWeightLeadBytes = 8 << 10;
 /// The prefetch of the weights is aimed anew this often, or its rounded steps would fall behind.
-constexpr size_t kRunsPerAim = 32;
+constexpr size_t kSlicesPerAim = 32;
 /// A smaller tensor is likely in L2 already, and a larger part would push the current one out.
 constexpr int64_t kMostPrefetchedBytes = 256 << 10;
 /// Of a larger batch of results, some has left L2 by the time it is written.
 constexpr int64_t kWarmResultBytes = 64 << 10;
 
-bool is_plain(const Product& product) {
-  const int width = product.simd.panel_width();
-  return !product.epilogue.keep_layout && product.input.layout() != width &&
-         product.epilogue.residual.layout() != width;
-}
+/// The tokens of one share, as panels. Where the share's ends cut a panel, it has only a part.
+class SharePanels {
+ public:
+  /// Without `lays_own`, they are the panels of the product's tensors.
+  SharePanels(Span tokens, const Simd& simd, bool lays_own)
+      : tokens_(tokens),
+        lanes_(simd.lanes),
+        width_(simd.panel_width()),
+        shift_(lays_own ? tokens.begin % width_ : 0) {}
+
+  Span all() const { return {tokens_.begin / width_, ceil_div(tokens_.end - shift_, width_)}; }
+  int tokens_in(int64_t panel) const {
+    return static_cast<int>(std::min(tokens_.end, start(panel + 1)) - first_token(panel));
+  }
+  int vectors_in(int64_t panel) const { return vectors_for(tokens_in(panel)); }
+  Span vector_span(int64_t panel) const {
+    const int first = vectors_for(skipped(panel));
+    return {first, first + vectors_in(panel)};
+  }
+  /// Where the share's first token of a panel lies in `tensor`, in floats.
+  int64_t offset_in(const Tensor& tensor, int64_t panel) const {
+    const int64_t channels = tensor.shape().back();
+    if (tensor.layout() == Tensor::kPlainLayout) return first_token(panel) * channels;
+    return start(panel) * channels + skipped(panel);
+  }
+
+ private:
+  int64_t start(int64_t panel) const { return panel * width_ + shift_; }
+  int64_t first_token(int64_t panel) const { return std::max(tokens_.begin, start(panel)); }
+  int64_t skipped(int64_t panel) const { return first_token(panel) - start(panel); }
+  /// Rounds up without a division, which would show in the time of a small panel.
+  int vectors_for(int64_t tokens) const {
+    int vectors = 0;
+    while (vectors * lanes_ < tokens) ++vectors;
+    return vectors;
+  }
+
+  Span tokens_;
+  int64_t lanes_;
+  int64_t width_;
+  int64_t shift_;
+};
 
 /// For each panel of tokens: stage the input, multiply it by every strip, and write the result.
 class PanelProduct {
  public:
-  PanelProduct(const Product& product, const WindowPlan* window)
+  PanelProduct(const Product& product, const WindowPlan* window, const Division& division)
       : simd_(product.simd),
         weight_(product.weight),
         window_(window),
+        division_(division),
         rows_(weight_.shape().rows),
-        channels_(weight_.shape().channels()),
-        grid_(element_count(product.output_shape) / rows_, simd_),
-        teams_(form_teams(weight_, grid_, window == nullptr && is_plain(product))),
+        grid_(product.tokens(), simd_),
         keeps_layout_(product.epilogue.keep_layout),
-        streams_weights_(weight_.columns() * weight_.bytes_per_column() >
-                         teams_.members * kResidentWeightBytes) {
+        lays_own_panels_(product.is_plain() && !division.splits_strips),
+        streams_weights_(largest_share_of_weights() > kResidentWeightBytes) {
     if (weight_.storage() != DType::kF32)
       widened_size_ = 2 * weight_.planes() * widened_plane_size();
-    prepare_input(product.input);
-    prepare_output(product.output_shape, product.epilogue);
+    prepare_input(product);
+    prepare_output(product);
   }
 
   Tensor run() const {
-    const int threads = teams_.count * teams_.members;
+    const auto threads = static_cast<int>(division_.shares.size());
     const int64_t batch_panels = panels_per_batch();
     const std::vector<Tensor>& scratch =
         scratch_for(threads, widened_size_ + batch_panels * (staged_size_ + result_size_));
     run_parts(threads, [&](int thread) {
-      const Span tokens = teams_.tokens_of(thread / teams_.members, grid_.tokens);
-      const int64_t shift = tokens.begin % grid_.width;
-      const PanelGrid grid(tokens.end - shift, simd_);
-      const Span panels{tokens.begin / grid_.width, grid.panels()};
-      const Span strips = weight_.balanced_part(thread % teams_.members, teams_.members);
-      if (tokens.size() <= 0 || strips.size() == 0) return;
+      const Share& share = division_.shares[thread];
+      const SharePanels own(share.tokens, simd_, lays_own_panels_);
+      const Span panels = own.all();
       const int64_t batches = ceil_div(panels.size(), batch_panels);
       for (int64_t batch = 0; batch < batches; ++batch) {
         const Span next = batch + 1 < batches ? panels.part(batch + 1, batches) : Span{};
-        multiply({grid, shift, panels.part(batch, batches), next, strips,
-                  floats_of(scratch[thread]), batch == 0});
+        multiply({own, panels.part(batch, batches), next, share.strips, floats_of(scratch[thread]),
+                  batch == 0});
       }
     });
     const bool is_done = keeps_layout_ || output_.layout() == Tensor::kPlainLayout;
-    return is_done ? output_ : panels_to_plain(output_, simd_, plain_finish_);
+    return is_done ? output_ : panels_to_plain(output_, simd_, plain_epilogue_);
   }
 
  private:
   /// The panels that share one pass over the weights.
   struct Batch {
-    /// The team's panels end with its tokens, and lie `shift` tokens after those of the product.
-    PanelGrid grid;
-    int64_t shift;
+    const SharePanels& own;
     Span panels;
     Span next_panels;
     Span strips;
     float* scratch;
     bool is_first;
-
-    int64_t first_token(int64_t panel) const { return panel * grid.width + shift; }
   };
 
-  void prepare_input(const Tensor& input) {
-    reads_in_place_ = window_ == nullptr && input.layout() == grid_.width;
-    input_ = window_ != nullptr || reads_in_place_ ? as_panels(input, simd_) : input.plain();
+  /// In bytes.
+  int64_t largest_share_of_weights() const {
+    int64_t columns = 0;
+    for (const Share& share : division_.shares) {
+      columns = std::max(columns, columns_in({0, std::ssize(weight_.blocks())}, share.strips));
+    }
+    return columns * weight_.bytes_per_column();
+  }
+
+  int64_t columns_in(Span blocks, Span strips) const {
+    int64_t columns = 0;
+    for (int64_t block = blocks.begin; block < blocks.end; ++block)
+      columns += weight_.columns_in(block, strips);
+    return columns;
+  }
+
+  void prepare_input(const Product& product) {
+    input_ = product.reads_panels() ? as_panels(product.input, simd_) : product.input.plain();
+    reads_in_place_ = product.reads_panels() && window_ == nullptr;
     staged_size_ = reads_in_place_ ? 0 : weight_.blocks()[0].slots() * grid_.width;
   }
 
-  void prepare_output(const Shape& shape, const Epilogue& epilogue) {
-    // The epilogue ends in the layout of the residual, unless the output keeps to panels.
-    const Tensor& residual = epilogue.residual;
-    const bool ends_plain = !keeps_layout_ && residual.layout() != grid_.width;
-    if (residual.defined()) residual_ = ends_plain ? residual.plain() : as_panels(residual, simd_);
-    (ends_plain ? plain_finish_ : panel_finish_) = {floats_of(residual_), epilogue.activation};
-    // A lone member transposes each panel while it is in cache. Teams do so once all have finished.
-    const bool writes_in_place = keeps_layout_ || teams_.members > 1;
+  void prepare_output(const Product& product) {
+    const Epilogue& epilogue = product.epilogue;
+    if (product.ends_plain()) {
+      residual_ = epilogue.residual.plain();
+      plain_epilogue_ = {floats_of(residual_), epilogue.activation};
+    } else {
+      if (epilogue.residual.defined()) residual_ = as_panels(epilogue.residual, simd_);
+      panel_epilogue_ = {floats_of(residual_), epilogue.activation};
+    }
+    // A thread with all strips transposes each panel while it is in cache. Threads that divide
+    // the strips must wait for each other first.
+    const bool writes_in_place = keeps_layout_ || division_.splits_strips;
+    const Shape& shape = product.output_shape;
     output_ = writes_in_place ? empty_panels(shape, simd_) : Tensor::empty(shape);
     result_size_ = writes_in_place ? 0 : rows_ * grid_.width;
   }
@@ -113,23 +162,23 @@ class PanelProduct {
     return std::clamp<int64_t>(rows / weight_.blocks()[0].slots(), 1, kBatchTokens / grid_.width);
   }
 
-  int64_t output_offset(const Batch& batch, int64_t panel) const {
-    return batch.first_token(panel) * rows_;
+  static float* place_in(const Tensor& tensor, const Batch& batch, int64_t panel) {
+    return tensor.defined() ? floats_of(tensor) + batch.own.offset_in(tensor, panel) : nullptr;
   }
-  const float* input_at(const Batch& batch, int64_t panel) const {
-    return floats_of(input_) + batch.first_token(panel) * channels_;
+  EpilogueView epilogue_at(EpilogueView whole, const Batch& batch, int64_t panel) const {
+    return whole.residual == nullptr ? whole : whole.at(batch.own.offset_in(residual_, panel));
   }
   float* scratch_at(const Batch& batch, int64_t panel) const {
     return batch.scratch + widened_size_ +
            (panel - batch.panels.begin) * (staged_size_ + result_size_);
   }
   const float* staged_at(const Batch& batch, int64_t panel, const ColumnBlock& block) const {
-    return reads_in_place_ ? input_at(batch, panel) + block.first_slot * grid_.width
+    return reads_in_place_ ? place_in(input_, batch, panel) + block.first_slot * grid_.width
                            : scratch_at(batch, panel);
   }
   float* result_at(const Batch& batch, int64_t panel) const {
     return result_size_ > 0 ? scratch_at(batch, panel) + staged_size_
-                            : floats_of(output_) + output_offset(batch, panel);
+                            : place_in(output_, batch, panel);
   }
 
   void multiply(const Batch& batch) const {
@@ -141,9 +190,8 @@ class PanelProduct {
     }
     if (result_size_ == 0) return;
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
-      const int64_t offset = output_offset(batch, panel);
-      simd_.from_panel(result_at(batch, panel), batch.grid.tokens_in(panel), rows_,
-                       floats_of(output_) + offset, plain_finish_.at(offset));
+      simd_.from_panel(result_at(batch, panel), batch.own.tokens_in(panel), rows_,
+                       place_in(output_, batch, panel), epilogue_at(plain_epilogue_, batch, panel));
     }
   }
 
@@ -151,10 +199,10 @@ class PanelProduct {
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
       float* staged = scratch_at(batch, panel);
       if (window_ != nullptr) {
-        window_->stitch(input_, block, panel, batch.grid.vectors_in(panel), staged);
+        window_->stitch(input_, block, panel, batch.own.vector_span(panel), staged);
       } else {
-        simd_.to_panel(input_at(batch, panel) + block.first_slot, channels_,
-                       batch.grid.tokens_in(panel), block.slots(), staged);
+        simd_.to_panel(place_in(input_, batch, panel) + block.first_slot, input_.dim(-1),
+                       batch.own.tokens_in(panel), block.slots(), staged);
       }
     }
   }
@@ -163,7 +211,7 @@ class PanelProduct {
   int64_t tiled_panels(const Batch& batch) const {
     const bool ends_in_remnant =
         weight_.strip_rows() == 2 * grid_.lanes &&
-        batch.grid.tokens_in(batch.panels.end - 1) <= std::min(kMostRemnantTokens, grid_.lanes);
+        batch.own.tokens_in(batch.panels.end - 1) <= std::min(kMostRemnantTokens, grid_.lanes);
     return batch.panels.size() - (ends_in_remnant ? 1 : 0);
   }
 
@@ -171,45 +219,45 @@ class PanelProduct {
     return round_up(weight_.blocks()[0].slots() * weight_.plane_rows(), kMostLanes);
   }
 
-  /// The same run with its f16 values copied to `floats`.
-  Run widen(Run run, float* floats) const {
+  /// The same slice with its f16 values copied to `floats`.
+  Slice widen(Slice slice, float* floats) const {
     const int64_t plane_size = widened_plane_size();
     for (int plane = 0; plane < weight_.planes(); ++plane) {
-      simd_.widen(static_cast<const char*>(run.values) + plane * weight_.plane_bytes(),
-                  int64_t{run.count} * weight_.plane_rows(), floats + plane * plane_size);
+      simd_.widen(static_cast<const char*>(slice.values) + plane * weight_.plane_bytes(),
+                  int64_t{slice.count} * weight_.plane_rows(), floats + plane * plane_size);
     }
-    run.values = floats;
-    run.plane_size = plane_size;
-    return run;
+    slice.values = floats;
+    slice.plane_size = plane_size;
+    return slice;
   }
 
   void multiply_block(const Batch& batch, int64_t block, Lookaheads& ahead) const {
     std::array<PanelJob, kMostBatchPanels> jobs;
     const int64_t panels = batch.panels.size();
     for (int64_t i = 0; i < panels; ++i) jobs[i] = job_for(batch, block, batch.panels.begin + i);
-    const std::span<const Run> runs = weight_.runs(block, batch.strips);
+    const std::span<const Slice> slices = weight_.slices(block, batch.strips);
     const int64_t tiled = tiled_panels(batch);
-    const auto multiply_runs = [&](std::span<const Run> some) {
+    const auto multiply_slices = [&](std::span<const Slice> some) {
       for (int64_t i = 0; i < tiled; ++i) simd_.multiply_panel(some, jobs[i], ahead);
       if (tiled < panels)
-        simd_.multiply_remnant(some, jobs[tiled], batch.grid.tokens_in(batch.panels.end - 1));
+        simd_.multiply_remnant(some, jobs[tiled], batch.own.tokens_in(batch.panels.end - 1));
     };
-    if (!streams_weights_ && widened_size_ == 0) return multiply_runs(runs);
-    const int64_t bytes = weight_.columns_in(block, batch.strips) * weight_.bytes_per_column();
-    const int64_t lead = (bytes / batch.strips.size() + kWeightLeadBytes) / weight_.planes();
+    if (!streams_weights_ && widened_size_ == 0) return multiply_slices(slices);
+    const int64_t strip_bytes = weight_.bytes_in(block, batch.strips) / batch.strips.size();
+    const int64_t lead = (strip_bytes + kWeightLeadBytes) / weight_.planes();
     const bool takes_pairs = panels > 1 || widened_size_ > 0;
-    for (std::span<const Run> left = runs; !left.empty();) {
-      const std::span<const Run> some =
-          takes_pairs ? leading_pair(left) : left.first(std::min(left.size(), kRunsPerAim));
+    for (std::span<const Slice> left = slices; !left.empty();) {
+      const std::span<const Slice> some =
+          takes_pairs ? leading_pair(left) : left.first(std::min(left.size(), kSlicesPerAim));
       left = left.subspan(some.size());
       if (streams_weights_) ahead.weights.aim(some[0].values, lead, weight_.plane_bytes());
       if (widened_size_ == 0) {
-        multiply_runs(some);
+        multiply_slices(some);
         continue;
       }
-      std::array<Run, 2> widened{widen(some[0], batch.scratch)};
+      std::array<Slice, 2> widened{widen(some[0], batch.scratch)};
       if (some.size() == 2) widened[1] = widen(some[1], batch.scratch + widened_size_ / 2);
-      multiply_runs({widened.data(), some.size()});
+      multiply_slices({widened.data(), some.size()});
     }
   }
 
@@ -217,21 +265,21 @@ class PanelProduct {
     const ColumnBlock& block = weight_.blocks()[index];
     const int64_t next = panel + batch.panels.size();
     const bool has_next = next < batch.next_panels.end;
-    PanelJob job{staged_at(batch, panel, block), batch.grid.vectors_in(panel),
+    PanelJob job{staged_at(batch, panel, block), batch.own.vectors_in(panel),
                  result_at(batch, panel)};
     const int64_t bytes = batch.panels.size() * rows_ * grid_.width * kFloatBytes;
     job.starts_cold = bytes > kWarmResultBytes || (batch.is_first && result_size_ == 0);
     if (&block != &weight_.blocks().back()) return job;
-    job.finish = panel_finish_.at(output_offset(batch, panel));
+    job.epilogue = epilogue_at(panel_epilogue_, batch, panel);
     // A short tile ends before its own rows could arrive, so it fetches those of the next batch.
     // A plain output takes up the same span as its panel, and is written after this batch.
     if (output_.bytes() <= kMostPrefetchedBytes || bytes > kMostPrefetchedBytes ||
-        (result_size_ == 0 && !has_next) || teams_.members > 1) {
+        (result_size_ == 0 && !has_next) || division_.splits_strips) {
       return job;
     }
-    const int64_t offset = output_offset(batch, result_size_ == 0 ? next : panel);
-    job.next_output = floats_of(output_) + offset;
-    if (residual_.defined()) job.next_residual = floats_of(residual_) + offset;
+    const int64_t written_next = result_size_ == 0 ? next : panel;
+    job.next_output = place_in(output_, batch, written_next);
+    job.next_residual = place_in(residual_, batch, written_next);
     return job;
   }
 
@@ -239,55 +287,54 @@ class PanelProduct {
   Lookahead spread(const void* begin, int64_t bytes, const Batch& batch, Span blocks) const {
     const int64_t tiles =
         std::max<int64_t>(tiled_panels(batch), 1) * (weight_.strip_rows() / simd_.tile_rows);
-    int64_t columns = 0;
-    for (int64_t block = blocks.begin; block < blocks.end; ++block)
-      columns += weight_.columns_in(block, batch.strips);
+    const int64_t columns = columns_in(blocks, batch.strips);
     return {begin, bytes, tiles * batch.strips.size() * blocks.size(), tiles * columns};
   }
 
   Lookahead weights_ahead(const Batch& batch, int64_t block) const {
     if (!streams_weights_) return Lookahead(this);
-    const int64_t bytes = weight_.columns_in(block, batch.strips) * weight_.bytes_per_column();
-    return spread(weight_.runs(block, batch.strips)[0].values, bytes, batch, {block, block + 1});
+    return spread(weight_.slices(block, batch.strips)[0].values,
+                  weight_.bytes_in(block, batch.strips), batch, {block, block + 1});
   }
 
   Lookahead input_ahead(const Batch& batch) const {
     Span next = batch.next_panels;
     if (window_ != nullptr && next.size() > 0)
       next = {window_->input_end(next.begin - 1), window_->input_end(next.end - 1)};
-    const int64_t bytes = next.size() * channels_ * grid_.width * kFloatBytes;
+    const int64_t bytes = next.size() * input_.dim(-1) * grid_.width * kFloatBytes;
     if (bytes == 0 || bytes > kMostPrefetchedBytes || input_.bytes() <= kMostPrefetchedBytes) {
       return Lookahead(this);
     }
-    return spread(input_at(batch, next.begin), bytes, batch, {0, std::ssize(weight_.blocks())});
+    return spread(place_in(input_, batch, next.begin), bytes, batch,
+                  {0, std::ssize(weight_.blocks())});
   }
 
   const Simd& simd_;
   const StripMatrix& weight_;
   const WindowPlan* window_;
+  const Division& division_;
   int64_t rows_;
-  int64_t channels_;
   PanelGrid grid_;
-  Teams teams_;
   bool keeps_layout_;
+  bool lays_own_panels_;
   bool streams_weights_;
   bool reads_in_place_ = false;
   Tensor input_;
   Tensor residual_;
   Tensor output_;
-  Finish panel_finish_;
-  Finish plain_finish_;
+  EpilogueView panel_epilogue_;
+  EpilogueView plain_epilogue_;
   /// Floats of scratch for each panel of a batch; 0 where the tensor is used in place.
   int64_t staged_size_ = 0;
   int64_t result_size_ = 0;
-  /// Floats of scratch for a pair of runs of f16 weights.
+  /// Floats of scratch for a pair of slices of f16 weights.
   int64_t widened_size_ = 0;
 };
 
 }  // namespace
 
-Tensor multiply_panels(const Product& product, const WindowPlan* window) {
-  return PanelProduct(product, window).run();
+Tensor multiply_panels(const Product& product, const WindowPlan* window, const Division& division) {
+  return PanelProduct(product, window, division).run();
 }
 
 }  // namespace shflbw::cpu

@@ -97,9 +97,9 @@ HWY_INLINE void store_sums(const TileSums& sums, const int32_t* offsets, float* 
 /// The reordered write-back. With few columns it is half the work, so each case has straight code.
 template <int kVectors>
 HWY_INLINE void write_back(const TileSums& sums, const int32_t* offsets, float* output,
-                           const Finish& finish) {
-  const float* residual = finish.residual;
-  if (finish.activation == Activation::kRelu) {
+                           const EpilogueView& epilogue) {
+  const float* residual = epilogue.residual;
+  if (epilogue.activation == Activation::kRelu) {
     if (residual != nullptr)
       return store_sums<kVectors, true, true>(sums, offsets, output, residual);
     return store_sums<kVectors, false, true>(sums, offsets, output, residual);
@@ -132,18 +132,18 @@ constexpr auto kParkedOffsets = [] {
 }();
 
 template <int kVectors>
-HWY_INLINE void start_sums(TileSums& sums, const Run& run, int64_t row, const PanelJob& job) {
-  const int32_t* offsets = run.row_offsets + row;
-  prefetch_tile(job.next_output, run.first_row + row);
-  prefetch_tile(job.next_residual, run.first_row + row);
+HWY_INLINE void start_sums(TileSums& sums, const Slice& slice, int64_t row, const PanelJob& job) {
+  const int32_t* offsets = slice.row_offsets + row;
+  prefetch_tile(job.next_output, slice.first_row + row);
+  prefetch_tile(job.next_residual, slice.first_row + row);
   if (job.starts_cold) {
     prefetch_rows(job.output, offsets);
-    prefetch_rows(job.finish.residual, offsets);
+    prefetch_rows(job.epilogue.residual, offsets);
   }
-  if (run.bias == nullptr) return load_sums<kVectors>(sums, job.output, offsets);
+  if (slice.bias == nullptr) return load_sums<kVectors>(sums, job.output, offsets);
   SHFLBW_UNROLLED for (int i = 0; i < kTileRows; ++i) {
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[i][v] =
-        hn::Set(kFloats, run.bias[row + i]);
+        hn::Set(kFloats, slice.bias[row + i]);
   }
 }
 
@@ -165,29 +165,29 @@ HWY_INLINE void add_columns(TileSums& sums, const float* input, const uint32_t* 
       add_outer_product<kVectors>(sums, weights, panel, *offsets);
 }
 
-/// Some columns of one run. Between chunks the sums wait in `parked`. With kFullStrips, which are
+/// Some columns of one slice. Between chunks the sums wait in `parked`. With kFullStrips, which are
 /// a vector high or more, the weights' stride is a constant.
 template <int kVectors, bool kFullStrips>
-HWY_INLINE void multiply_chunk(const Run& run, int first, int count, const PanelJob& job,
+HWY_INLINE void multiply_chunk(const Slice& slice, int first, int count, const PanelJob& job,
                                float* parked, Lookaheads& ahead) {
-  const int64_t stride = kFullStrips ? kLanes : std::min(run.strip_rows, kLanes);
-  const float* weights = static_cast<const float*>(run.values) + first * stride;
-  const bool is_last = first + count == run.count;
-  for (int64_t row = 0; row < run.rows; row += kTileRows) {
-    if (run.strip_rows > kLanes) ahead.weights.switch_streams();
+  const int64_t stride = kFullStrips ? kLanes : std::min(slice.strip_rows, kLanes);
+  const float* weights = static_cast<const float*>(slice.values) + first * stride;
+  const bool is_last = first + count == slice.count;
+  for (int64_t row = 0; row < slice.rows; row += kTileRows) {
+    if (slice.strip_rows > kLanes) ahead.weights.switch_streams();
     ahead.weights.start_tile();
     ahead.input.start_tile();
     TileSums sums;
     if (first > 0) {
       load_sums<kVectors>(sums, parked + row * kPanelWidth, kParkedOffsets.data());
     } else {
-      start_sums<kVectors>(sums, run, row, job);
+      start_sums<kVectors>(sums, slice, row, job);
     }
-    const int64_t tile_offset = row < kLanes ? row : run.plane_size + row - kLanes;
-    add_columns<kVectors>(sums, job.input, run.panel_offsets + first, weights + tile_offset, stride,
-                          count, ahead);
+    const int64_t tile_offset = row < kLanes ? row : slice.plane_size + row - kLanes;
+    add_columns<kVectors>(sums, job.input, slice.panel_offsets + first, weights + tile_offset,
+                          stride, count, ahead);
     if (is_last) {
-      write_back<kVectors>(sums, run.row_offsets + row, job.output, job.finish);
+      write_back<kVectors>(sums, slice.row_offsets + row, job.output, job.epilogue);
     } else {
       write_back<kVectors>(sums, kParkedOffsets.data(), parked + row * kPanelWidth, {});
     }
@@ -195,13 +195,13 @@ HWY_INLINE void multiply_chunk(const Run& run, int first, int count, const Panel
 }
 
 template <int kVectors, bool kFullStrips = false>
-HWY_NOINLINE void multiply_runs(std::span<const Run> runs, const PanelJob& job,
-                                Lookaheads& shared_ahead) {
+HWY_NOINLINE void multiply_slices(std::span<const Slice> slices, const PanelJob& job,
+                                  Lookaheads& shared_ahead) {
   HWY_ALIGN float parked[2][2 * kLanes * kPanelWidth];
   Lookaheads ahead = shared_ahead;  // A copy can live in registers.
-  while (!runs.empty()) {
-    const std::span<const Run> pair = leading_pair(runs);
-    runs = runs.subspan(pair.size());
+  while (!slices.empty()) {
+    const std::span<const Slice> pair = leading_pair(slices);
+    slices = slices.subspan(pair.size());
     int first = 0;
     do {
       // A short last chunk joins the one before it.
@@ -215,26 +215,30 @@ HWY_NOINLINE void multiply_runs(std::span<const Run> runs, const PanelJob& job,
   shared_ahead = ahead;
 }
 
-HWY_INLINE void finish_smooth_rows(std::span<const Run> runs, const PanelJob& job) {
-  if (!is_smooth(job.finish.activation)) return;
-  for (const Run& run : runs) {
-    for (int row = 0; row < run.rows; ++row) {
-      finish_smooth(job.output + run.row_offsets[row], int64_t{job.vectors} * kLanes,
-                    job.finish.activation);
+HWY_INLINE void activate_smooth_rows(std::span<const Slice> slices, const PanelJob& job) {
+  if (!is_smooth(job.epilogue.activation)) return;
+  for (const Slice& slice : slices) {
+    for (int row = 0; row < slice.rows; ++row) {
+      activate_smooth(job.output + slice.row_offsets[row], int64_t{job.vectors} * kLanes,
+                      job.epilogue.activation);
     }
   }
 }
 
-void multiply_panel(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead) {
-  const bool is_full = runs[0].strip_rows >= kLanes;
+void multiply_panel(std::span<const Slice> slices, const PanelJob& job, Lookaheads& ahead) {
+  const bool is_full = slices[0].strip_rows >= kLanes;
   if (job.vectors == 1) {
-    multiply_runs<1>(runs, job, ahead);
+    multiply_slices<1>(slices, job, ahead);
+  } else if (job.vectors == 2 && is_full) {
+    multiply_slices<2, true>(slices, job, ahead);
   } else if (job.vectors == 2) {
-    (is_full ? multiply_runs<2, true> : multiply_runs<2>)(runs, job, ahead);
+    multiply_slices<2>(slices, job, ahead);
+  } else if (is_full) {
+    multiply_slices<3, true>(slices, job, ahead);
   } else {
-    (is_full ? multiply_runs<3, true> : multiply_runs<3>)(runs, job, ahead);
+    multiply_slices<3>(slices, job, ahead);
   }
-  finish_smooth_rows(runs, job);
+  activate_smooth_rows(slices, job);
 }
 
 void widen(const void* halves, int64_t count, float* floats) {

@@ -42,12 +42,12 @@ Tensor as_panels(const Tensor& tensor, const Simd& simd) {
   return panels;
 }
 
-Tensor panels_to_plain(const Tensor& panels, const Simd& simd, Finish finish) {
+Tensor panels_to_plain(const Tensor& panels, const Simd& simd, EpilogueView epilogue) {
   Tensor plain = Tensor::empty(panels.shape());
   const int64_t channels = panels.dim(-1);
   convert_panels(panels, simd, [&](int64_t offset, int tokens) {
     simd.from_panel(floats_of(panels) + offset, tokens, channels, floats_of(plain) + offset,
-                    finish.at(offset));
+                    epilogue.at(offset));
   });
   return plain;
 }

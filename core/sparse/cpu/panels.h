@@ -19,10 +19,6 @@ struct PanelGrid {
   int tokens_in(int64_t panel) const {
     return static_cast<int>(std::min<int64_t>(width, tokens - panel * width));
   }
-  int vectors_in(int64_t panel) const {
-    const int count = tokens_in(panel);
-    return count > 2 * lanes ? 3 : count > lanes ? 2 : 1;
-  }
   /// Where a token lies in channel 0.
   int64_t offset_of(int64_t token, int64_t channels) const {
     return token / width * channels * width + token % width;
@@ -38,8 +34,8 @@ Tensor empty_panels(const Shape& shape, const Simd& simd);
 /// The tensor itself if it is in this layout already.
 Tensor as_panels(const Tensor& tensor, const Simd& simd);
 
-/// `finish` is in the plain layout.
-Tensor panels_to_plain(const Tensor& panels, const Simd& simd, Finish finish);
+/// `epilogue` is in the plain layout.
+Tensor panels_to_plain(const Tensor& panels, const Simd& simd, EpilogueView epilogue);
 
 inline float* floats_of(const Tensor& tensor) {
   return static_cast<float*>(tensor.raw());

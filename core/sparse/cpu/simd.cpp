@@ -1,10 +1,20 @@
 // Compiles the *-inl.h files for AVX-512, AVX2 and the compiler's baseline: Highway includes this
 // file again for each.
 
-// NEON or 128-bit emulation is the baseline. Older GCCs would get one lane by default, because of
-// a miscompilation in integer operations that are not used here.
+#ifdef __x86_64__
+#define HWY_DISABLED_TARGETS (~(HWY_AVX3 | HWY_AVX2 | HWY_EMU128 | HWY_SCALAR))
+#elif defined(__aarch64__)
+// Only NEON, of which Highway's versions have one to three forms. Tiles need a fixed vector size.
+#define HWY_COMPILE_ONLY_STATIC
+#define HWY_DISABLED_TARGETS (HWY_SVE | HWY_SVE2 | HWY_SVE_256 | HWY_SVE2_128)
+#else
+#define HWY_COMPILE_ONLY_EMU128
+#endif
+// Older GCCs would get one lane in place of the 128-bit emulation, because of a miscompilation in
+// integer operations that are not used here.
 #define HWY_BROKEN_EMU128 0
-#define HWY_DISABLED_TARGETS (~(HWY_AVX3 | HWY_AVX2 | HWY_NEON | HWY_EMU128 | HWY_SCALAR))
+// Highway's assertions would need its library, and we use only its headers.
+#define HWY_IS_DEBUG_BUILD 0
 
 #include <algorithm>
 #include <utility>
@@ -34,6 +44,13 @@ constexpr Simd kSimd{kLanes,          kTileRows, multiply_panel, multiply_remnan
 
 #if HWY_ONCE
 namespace shflbw::cpu {
+
+#ifdef __aarch64__
+static_assert((HWY_STATIC_TARGET & (HWY_EMU128 | HWY_SCALAR)) == 0, "Highway left NEON out");
+#elif defined(__x86_64__) && !defined(__AVX2__)
+static_assert((HWY_TARGETS & HWY_AVX2) != 0 && (HWY_TARGETS & HWY_AVX3) != 0,
+              "Highway left AVX2 or AVX-512 out");
+#endif
 
 const Simd& simd_for([[maybe_unused]] Isa isa) {
 #if HWY_TARGETS & HWY_AVX3

@@ -1,14 +1,15 @@
 #pragma once
 
 // The inner loops of the sparse kernels. Each runs on one thread over memory that a driver chose.
+// README.md in this folder draws the strips, slices, planes, panels and remnants.
 
 #include <array>
 #include <span>
 
 #include <shflbw/core/cpu/isa.h>
+#include <shflbw/core/cpu/span.h>
 #include <shflbw/core/packed_kernel.h>
 #include <shflbw/core/sparse/cpu/lookahead.h>
-#include <shflbw/core/sparse/cpu/span.h>
 
 namespace shflbw::cpu {
 
@@ -25,7 +26,7 @@ inline constexpr int kTokenStride = kBlockColumns + 16;
 inline constexpr int kMostRemnantTokens = 8;
 
 /// What one strip of rows keeps within one block of columns.
-struct Run {
+struct Slice {
   int count;
   int strip_rows;
   /// How many of them are real; the others pad a short group.
@@ -45,30 +46,32 @@ struct Run {
   const float* bias;
 };
 
-/// The first run, and the second too if it keeps the same columns, as strips of one group do. The
+/// The first slice, and the second too if it keeps the same columns, as strips of one group do. The
 /// two then take turns over those columns while they are in L1.
-inline std::span<const Run> leading_pair(std::span<const Run> runs) {
+inline std::span<const Slice> leading_pair(std::span<const Slice> slices) {
   const bool is_pair =
-      runs.size() > 1 && runs[1].slots == runs[0].slots && runs[1].count == runs[0].count;
-  return runs.first(is_pair ? 2 : 1);
+      slices.size() > 1 && slices[1].slots == slices[0].slots && slices[1].count == slices[0].count;
+  return slices.first(is_pair ? 2 : 1);
 }
 
-/// The end of the epilogue. The residual, if any, is laid out like the output.
-struct Finish {
+/// An Epilogue as the inner loops see it. The residual, if any, is laid out like the output.
+struct EpilogueView {
   const float* residual = nullptr;
   Activation activation = Activation::kNone;
 
   /// For the part of the output that starts at `offset`.
-  Finish at(int64_t offset) const { return {residual ? residual + offset : nullptr, activation}; }
+  EpilogueView at(int64_t offset) const {
+    return {residual ? residual + offset : nullptr, activation};
+  }
 };
 
-/// One panel of input and of output, for some runs.
+/// One panel of input and of output, for some slices.
 struct PanelJob {
   const float* input;
   /// How many of the panel's vectors hold tokens.
   int vectors;
   float* output;
-  Finish finish;
+  EpilogueView epilogue;
   /// Each is null, or as many floats as the output panel has, to be prefetched along the way.
   const float* next_output;
   const float* next_residual;
@@ -120,21 +123,23 @@ struct Simd {
   int tile_rows;
 
   /// The values must be f32.
-  void (*multiply_panel)(std::span<const Run> runs, const PanelJob& job, Lookaheads& ahead);
+  void (*multiply_panel)(std::span<const Slice> slices, const PanelJob& job, Lookaheads& ahead);
   /// The same for a remnant of `tokens`, given strips of two vectors.
-  void (*multiply_remnant)(std::span<const Run> runs, const PanelJob& job, int tokens);
+  void (*multiply_remnant)(std::span<const Slice> slices, const PanelJob& job, int tokens);
   /// f16 to f32, rounding `count` up to whole vectors.
   void (*widen)(const void* halves, int64_t count, float* floats);
-  /// `staged` is [tokens][kTokenStride]. Writes strip_rows sums for each run and token.
-  void (*multiply_tokens)(std::span<const Run> runs, const float* staged, int tokens, float* sums,
-                          int64_t sums_stride);
-  /// output[row] = finish(sums[positions[row]]) for one token. Null positions leave rows in place.
+  /// `staged` is [tokens][kTokenStride]. Writes strip_rows sums for each slice and token.
+  void (*multiply_tokens)(std::span<const Slice> slices, const float* staged, int tokens,
+                          float* sums, int64_t sums_stride);
+  /// output[row] = epilogue(sums[positions[row]]) for one token. Null positions leave rows in
+  /// place.
   void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,
-                    Finish finish);
+                    EpilogueView epilogue);
 
   /// Transpose at most a panel's width of tokens, which lie `stride` floats apart.
   void (*to_panel)(const float* plain, int64_t stride, int tokens, int64_t channels, float* panel);
-  void (*from_panel)(const float* panel, int tokens, int64_t channels, float* plain, Finish finish);
+  void (*from_panel)(const float* panel, int tokens, int64_t channels, float* plain,
+                     EpilogueView epilogue);
   void (*stitch)(const StitchJob& job);
 
   int panel_width() const { return kPanelVectors * lanes; }

@@ -1,4 +1,6 @@
+#include <map>
 #include <optional>
+#include <tuple>
 
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/sparse/cpu/products.h>
@@ -15,8 +17,11 @@ class SparseKernel final : public PackedKernel {
     const Shape shape = weight_.shape().output_shape(input, epilogue);
     if (element_count(shape) == 0) return Tensor::empty(shape);
     const Product product{simd_, weight_, input, epilogue, shape};
-    if (!is_pointwise(weight_.shape())) return multiply_panels(product, &plan_for(input.shape()));
-    return has_few_tokens(input) ? multiply_few_tokens(product) : multiply_panels(product, nullptr);
+    if (!is_pointwise(weight_.shape())) {
+      return multiply_panels(product, &plan_for(input.shape()), division_for(product));
+    }
+    if (has_few_tokens(input)) return multiply_few_tokens(product);
+    return multiply_panels(product, nullptr, division_for(product));
   }
 
   std::string description() const override {
@@ -37,10 +42,23 @@ class SparseKernel final : public PackedKernel {
     return *plan_;
   }
 
+  /// Among many threads, finding a division takes longer than a small product.
+  const Division& division_for(const Product& product) {
+    constexpr size_t kMostDivisions = 256;
+    const DivisionKey key{product.tokens(), product.is_plain(), thread_count()};
+    if (const auto known = divisions_.find(key); known != divisions_.end()) return known->second;
+    if (divisions_.size() == kMostDivisions) divisions_.clear();
+    const PanelGrid grid(product.tokens(), simd_);
+    return divisions_[key] = divide_product(weight_, grid, product.is_plain(), thread_count());
+  }
+
+  using DivisionKey = std::tuple<int64_t, bool, int>;
+
   Isa isa_;
   const Simd& simd_;
   StripMatrix weight_;
   std::optional<WindowPlan> plan_;
+  std::map<DivisionKey, Division> divisions_;
 };
 
 }  // namespace

@@ -81,12 +81,13 @@ HWY_NOINLINE void squares_from_panel(const float* panel, int64_t count, float* p
   }
 }
 
-void from_panel(const float* panel, int tokens, int64_t channels, float* plain, Finish finish) {
+void from_panel(const float* panel, int tokens, int64_t channels, float* plain,
+                EpilogueView epilogue) {
   static constexpr std::array kSquares = {
       squares_from_panel<false, false>, squares_from_panel<false, true>,
       squares_from_panel<true, false>, squares_from_panel<true, true>};
-  const auto squares = kSquares[(finish.residual != nullptr ? 2 : 0) +
-                                (finish.activation == Activation::kRelu ? 1 : 0)];
+  const auto squares = kSquares[(epilogue.residual != nullptr ? 2 : 0) +
+                                (epilogue.activation == Activation::kRelu ? 1 : 0)];
   // The vectors of tokens take turns over a band of channels, which stays in L1.
   constexpr int64_t kBand = 128;
   HWY_ALIGN float corner[kLanes * kLanes];
@@ -97,18 +98,19 @@ void from_panel(const float* panel, int tokens, int64_t channels, float* plain, 
       const int64_t whole = count == kLanes ? (end - first) / kLanes * kLanes : 0;
       const int64_t start = token * channels + first;
       squares(panel + first * kPanelWidth + token, whole, plain + start, channels,
-              finish.at(start).residual);
+              epilogue.at(start).residual);
       for (int64_t channel = first + whole; channel < end; channel += kLanes) {
         transpose_corner(panel + channel * kPanelWidth + token, kPanelWidth, end - channel, kLanes,
                          corner);
         for (int64_t i = 0; i < count; ++i) {
-          finish_and_store(hn::Load(kFloats, corner + i * kLanes), end - channel, finish, plain,
-                           (token + i) * channels + channel);
+          store_with_epilogue(hn::Load(kFloats, corner + i * kLanes), end - channel, epilogue,
+                              plain, (token + i) * channels + channel);
         }
       }
     }
   }
-  if (is_smooth(finish.activation)) finish_smooth(plain, tokens * channels, finish.activation);
+  if (is_smooth(epilogue.activation))
+    activate_smooth(plain, tokens * channels, epilogue.activation);
 }
 
 /// One vector of each of a tap's rows.

@@ -41,7 +41,7 @@ StripMatrix::StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const
       value_bytes_(size_of(spec.storage)) {
   order_rows(weight, spec.bias);
   order_values(weight, spec.storage);
-  list_runs();
+  list_slices();
 }
 
 void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
@@ -140,20 +140,20 @@ void StripMatrix::order_values(const SparseMatrix& weight, DType storage) {
   values_ = values.cast(storage);
 }
 
-void StripMatrix::list_runs() {
+void StripMatrix::list_slices() {
   int64_t slots_end = 0;
   for (int64_t index = 0; index + 1 < std::ssize(starts_); ++index) {
     const int64_t start = starts_[index];
     const int64_t strip = index % strip_count_;
     const int64_t count = starts_[index + 1] - start;
     if (strip % strips_per_group_ == 0) slots_end += count;
-    runs_.push_back({static_cast<int>(count), strip_rows_, real_rows_[strip],
-                     strip == 0 ? 0 : runs_.back().first_row + runs_.back().rows,
-                     &row_offsets_[strip * strip_rows_], slots_.data() + slots_end - count,
-                     panel_offsets_.data() + slots_end - count,
-                     static_cast<const char*>(values_.raw()) + start * plane_rows_ * value_bytes_,
-                     values_.dim(1), values_.dtype(),
-                     index == strip ? &bias_[strip * strip_rows_] : nullptr});
+    slices_.push_back({static_cast<int>(count), strip_rows_, real_rows_[strip],
+                       strip == 0 ? 0 : slices_.back().first_row + slices_.back().rows,
+                       &row_offsets_[strip * strip_rows_], slots_.data() + slots_end - count,
+                       panel_offsets_.data() + slots_end - count,
+                       static_cast<const char*>(values_.raw()) + start * plane_rows_ * value_bytes_,
+                       values_.dim(1), values_.dtype(),
+                       index == strip ? &bias_[strip * strip_rows_] : nullptr});
   }
 }
 

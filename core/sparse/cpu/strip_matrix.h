@@ -27,11 +27,11 @@ bool is_pointwise(const ProductShape& shape);
 /// A sparse weight in the order that the kernels read it. Groups are cut into strips of at most two
 /// SIMD vectors of rows, columns into blocks, and the values lie block by block, strip by strip.
 /// Each of the two vectors has a plane of its own, because a core reads two long streams from DRAM
-/// a quarter faster than one.
+/// a quarter faster than one. README.md in this folder has the picture.
 class StripMatrix {
  public:
   StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const Simd& simd);
-  /// The runs point into its arrays.
+  /// The slices point into its arrays.
   StripMatrix(const StripMatrix&) = delete;
   StripMatrix& operator=(const StripMatrix&) = delete;
 
@@ -49,8 +49,8 @@ class StripMatrix {
 
   DType storage() const { return values_.dtype(); }
 
-  std::span<const Run> runs(int64_t block, Span strips) const {
-    return std::span(runs_).subspan(block * strip_count_ + strips.begin, strips.size());
+  std::span<const Slice> slices(int64_t block, Span strips) const {
+    return std::span(slices_).subspan(block * strip_count_ + strips.begin, strips.size());
   }
   /// Each original row's place among the rows of all strips.
   const int32_t* positions() const { return positions_.data(); }
@@ -61,7 +61,12 @@ class StripMatrix {
   int64_t columns_in(int64_t block, Span strips) const;
   int64_t columns() const { return starts_.back(); }
   int64_t bytes_per_column() const { return strip_rows_ * value_bytes_; }
+  int64_t bytes_in(int64_t block, Span strips) const {
+    return columns_in(block, strips) * bytes_per_column();
+  }
 
+  /// The work of some strips, in columns.
+  int64_t cost_of(Span strips) const { return costs_[strips.end] - costs_[strips.begin]; }
   /// One of `parts` spans of strips that take about equally long.
   Span balanced_part(int64_t index, int64_t parts) const;
 
@@ -76,7 +81,7 @@ class StripMatrix {
   std::vector<Entry> assign_slots(const SparseMatrix& weight);
   void order_rows(const SparseMatrix& weight, const Tensor& bias);
   void order_values(const SparseMatrix& weight, DType storage);
-  void list_runs();
+  void list_slices();
 
   ProductShape shape_;
   int panel_width_;
@@ -92,14 +97,14 @@ class StripMatrix {
   std::vector<int32_t> row_offsets_;
   std::vector<int32_t> positions_;
   std::vector<float> bias_;
-  /// [blocks * strips + 1]: where each run starts in a plane, in columns.
+  /// [blocks * strips + 1]: where each slice starts in a plane, in columns.
   std::vector<int64_t> starts_;
   /// The strips of a group share these two.
   std::vector<uint16_t> slots_;
   std::vector<uint32_t> panel_offsets_;
   /// [planes][columns * plane_rows]
   Tensor values_;
-  std::vector<Run> runs_;
+  std::vector<Slice> slices_;
   /// [strips + 1]: the running sum of each strip's cost.
   std::vector<int64_t> costs_;
 };

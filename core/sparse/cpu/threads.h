@@ -2,16 +2,14 @@
 
 #include <algorithm>
 
-#include <omp.h>
-
 #include <shflbw/core/tensor.h>
 
 namespace shflbw::cpu {
 
 /// How many threads repay their start on work that takes one thread about `cycles`.
-inline int threads_for(int64_t cycles) {
+inline int threads_for(int64_t cycles, int most_threads = thread_count()) {
   constexpr int64_t kCyclesPerThread = 10000;
-  return static_cast<int>(std::clamp<int64_t>(cycles / kCyclesPerThread, 1, omp_get_max_threads()));
+  return static_cast<int>(std::clamp<int64_t>(cycles / kCyclesPerThread, 1, most_threads));
 }
 
 /// Calls `work(part)` for each part, on a thread each. OpenMP keeps a part on the same thread from
@@ -19,7 +17,7 @@ inline int threads_for(int64_t cycles) {
 template <class Work>
 void run_parts(int parts, const Work& work) {
   if (parts == 1) return work(0);
-  // A team of changing size makes OpenMP end and restart threads, so idle ones take part too.
+  // OpenMP ends and restarts threads when their number changes, so idle ones take part too.
 #pragma omp parallel for schedule(static, 1)
   for (int part = 0; part < parts; ++part) work(part);
 }

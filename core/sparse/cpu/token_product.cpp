@@ -28,19 +28,19 @@ Tensor multiply_few_tokens(const Product& product) {
         std::copy_n(source + token * weight.shape().columns + columns.first_slot, columns.slots(),
                     staged + token * kTokenStride);
       }
-      simd.multiply_tokens(weight.runs(block, strips), staged, tokens,
+      simd.multiply_tokens(weight.slices(block, strips), staged, tokens,
                            sums + strips.begin * weight.strip_rows(), stride);
     }
   });
 
   Tensor output = Tensor::empty(product.output_shape);
-  const Finish finish{residual.data(), product.epilogue.activation};
+  const EpilogueView epilogue{residual.data(), product.epilogue.activation};
   const int writers = std::min(tokens, threads_for(output.size()));
   run_parts(writers, [&](int part) {
     const Span mine = Span{0, tokens}.part(part, writers);
     for (int64_t token = mine.begin; token < mine.end; ++token) {
       simd.unshuffle(sums + token * stride, weight.is_in_order() ? nullptr : weight.positions(),
-                     rows, floats_of(output) + token * rows, finish.at(token * rows));
+                     rows, floats_of(output) + token * rows, epilogue.at(token * rows));
     }
   });
   return output;

@@ -10,31 +10,31 @@ constexpr int kTileTokens = kSumRegisters / 2;
 /// takes a pair of strips. Not of f16, where the two short streams measured slower from DRAM.
 constexpr int kPairTokens = 2;
 
-/// `staged` is [tokens][kTokenStride], or with kInPanel a panel. Four vectors are a pair of runs,
-/// the second of which follows `run` in its values, bias and output.
+/// `staged` is [tokens][kTokenStride], or with kInPanel a panel. Four vectors are a pair of slices,
+/// the second of which follows `slice` in its values, bias and output.
 template <class Value, class Tag, int kVectors, bool kInPanel, int kTokens>
-void multiply_token_tile(const Run& run, const float* staged, float* output, int64_t stride) {
+void multiply_token_tile(const Slice& slice, const float* staged, float* output, int64_t stride) {
   constexpr Tag kTag;
   constexpr int kWidth = hn::MaxLanes(kTag);
 
   hn::Vec<Tag> sums[kTokens][kVectors];
   SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
-    const float* start = run.bias ? run.bias : output + token * stride;
+    const float* start = slice.bias ? slice.bias : output + token * stride;
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] =
         hn::LoadU(kTag, start + v * kWidth);
   }
 
-  const auto* values = static_cast<const Value*>(run.values);
-  const int64_t count = run.count;
+  const auto* values = static_cast<const Value*>(slice.values);
+  const int64_t count = slice.count;
   _Pragma("GCC unroll 4") for (int64_t column = 0; column < count; ++column, values += kWidth) {
-    const float* inputs = staged + run.slots[column];
+    const float* inputs = staged + slice.slots[column];
     if (kInPanel) {
       inputs = reinterpret_cast<const float*>(reinterpret_cast<const char*>(staged) +
-                                              run.panel_offsets[column]);
+                                              slice.panel_offsets[column]);
     }
     hn::Vec<Tag> weights[kVectors];
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) weights[v] =
-        load_weights(kTag, values + v / 2 * count * kWidth + v % 2 * run.plane_size);
+        load_weights(kTag, values + v / 2 * count * kWidth + v % 2 * slice.plane_size);
     SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
       const auto input = hn::Set(kTag, inputs[kInPanel ? token : token * kTokenStride]);
       SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] =
@@ -50,14 +50,14 @@ void multiply_token_tile(const Run& run, const float* staged, float* output, int
 
 /// Splits the tokens evenly over as few tiles as hold them.
 template <class Value, class Tag, int kVectors, bool kInPanel = false, int... kIndex>
-void multiply_token_tiles(const Run& run, const float* staged, int tokens, float* sums,
+void multiply_token_tiles(const Slice& slice, const float* staged, int tokens, float* sums,
                           int64_t stride, std::integer_sequence<int, kIndex...> /*sizes*/) {
   static constexpr std::array kTiles = {
       multiply_token_tile<Value, Tag, kVectors, kInPanel, kIndex + 1>...};
   constexpr int kMostTokens = sizeof...(kIndex);
   for (int tiles = (tokens + kMostTokens - 1) / kMostTokens; tiles > 0; --tiles) {
     const int count = tiles == 1 ? tokens : tokens / tiles;
-    kTiles[count - 1](run, staged, sums, stride);
+    kTiles[count - 1](slice, staged, sums, stride);
     staged += kInPanel ? count : int64_t{count} * kTokenStride;
     sums += count * stride;
     tokens -= count;
@@ -65,47 +65,47 @@ void multiply_token_tiles(const Run& run, const float* staged, int tokens, float
 }
 
 template <class Value>
-void multiply_tokens_of(std::span<const Run> runs, const float* staged, int tokens, float* sums,
+void multiply_tokens_of(std::span<const Slice> slices, const float* staged, int tokens, float* sums,
                         int64_t stride) {
   constexpr auto kSizes = std::make_integer_sequence<int, kTileTokens>();
-  while (!runs.empty()) {
-    const Run& run = runs[0];
-    const bool is_full = run.strip_rows == 2 * kLanes;
+  while (!slices.empty()) {
+    const Slice& slice = slices[0];
+    const bool is_full = slice.strip_rows == 2 * kLanes;
     if constexpr (std::is_same_v<Value, float>) {
-      if (is_full && tokens <= kPairTokens && leading_pair(runs).size() == 2) {
-        multiply_token_tiles<Value, Floats, 4>(run, staged, tokens, sums, stride,
+      if (is_full && tokens <= kPairTokens && leading_pair(slices).size() == 2) {
+        multiply_token_tiles<Value, Floats, 4>(slice, staged, tokens, sums, stride,
                                                std::make_integer_sequence<int, kPairTokens>());
-        sums += int64_t{2} * run.strip_rows;
-        runs = runs.subspan(2);
+        sums += int64_t{2} * slice.strip_rows;
+        slices = slices.subspan(2);
         continue;
       }
     }
     if (is_full) {
-      multiply_token_tiles<Value, Floats, 2>(run, staged, tokens, sums, stride, kSizes);
+      multiply_token_tiles<Value, Floats, 2>(slice, staged, tokens, sums, stride, kSizes);
     } else if constexpr (kLanes >= 8) {
-      if (run.strip_rows == kLanes) {
-        multiply_token_tiles<Value, Floats, 1>(run, staged, tokens, sums, stride, kSizes);
+      if (slice.strip_rows == kLanes) {
+        multiply_token_tiles<Value, Floats, 1>(slice, staged, tokens, sums, stride, kSizes);
       } else {
-        multiply_token_tiles<Value, hn::CappedTag<float, 8>, 1>(run, staged, tokens, sums, stride,
+        multiply_token_tiles<Value, hn::CappedTag<float, 8>, 1>(slice, staged, tokens, sums, stride,
                                                                 kSizes);
       }
     }
-    sums += run.strip_rows;
-    runs = runs.subspan(1);
+    sums += slice.strip_rows;
+    slices = slices.subspan(1);
   }
 }
 
-void multiply_tokens(std::span<const Run> runs, const float* staged, int tokens, float* sums,
+void multiply_tokens(std::span<const Slice> slices, const float* staged, int tokens, float* sums,
                      int64_t stride) {
-  if (!runs.empty() && runs[0].storage == DType::kF32) {
-    multiply_tokens_of<float>(runs, staged, tokens, sums, stride);
+  if (!slices.empty() && slices[0].storage == DType::kF32) {
+    multiply_tokens_of<float>(slices, staged, tokens, sums, stride);
   } else {
-    multiply_tokens_of<hwy::float16_t>(runs, staged, tokens, sums, stride);
+    multiply_tokens_of<hwy::float16_t>(slices, staged, tokens, sums, stride);
   }
 }
 
 void unshuffle(const float* sums, const int32_t* positions, int64_t rows, float* output,
-               Finish finish) {
+               EpilogueView epilogue) {
   if (positions == nullptr) {
     std::copy_n(sums, rows, output);
   } else {
@@ -113,16 +113,17 @@ void unshuffle(const float* sums, const int32_t* positions, int64_t rows, float*
     _Pragma("GCC unroll 8") for (int64_t row = 0; row < rows; ++row) output[row] =
         sums[positions[row]];
   }
-  if (finish.residual == nullptr && finish.activation == Activation::kNone) return;
+  if (epilogue.residual == nullptr && epilogue.activation == Activation::kNone) return;
   int64_t row = 0;
   for (; row + kLanes <= rows; row += kLanes)
-    hn::StoreU(finish_vector(hn::LoadU(kFloats, output + row), finish, row), kFloats, output + row);
+    hn::StoreU(apply_epilogue(hn::LoadU(kFloats, output + row), epilogue, row), kFloats,
+               output + row);
   if (row < rows) {
     HWY_ALIGN float last[kLanes] = {};
     std::copy_n(output + row, rows - row, last);
-    finish_and_store(hn::Load(kFloats, last), rows - row, finish, output, row);
+    store_with_epilogue(hn::Load(kFloats, last), rows - row, epilogue, output, row);
   }
-  if (is_smooth(finish.activation)) finish_smooth(output, rows, finish.activation);
+  if (is_smooth(epilogue.activation)) activate_smooth(output, rows, epilogue.activation);
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE

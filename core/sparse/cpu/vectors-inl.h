@@ -38,23 +38,23 @@ HWY_INLINE Vector rectify(Vector sums) {
 }
 
 /// Adds the residual and applies ReLU while the sums are in a register.
-HWY_INLINE Vector finish_vector(Vector sums, const Finish& finish, int64_t offset) {
-  if (finish.residual != nullptr)
-    sums = hn::Add(sums, hn::LoadU(kFloats, finish.residual + offset));
-  return finish.activation == Activation::kRelu ? rectify(sums) : sums;
+HWY_INLINE Vector apply_epilogue(Vector sums, const EpilogueView& epilogue, int64_t offset) {
+  if (epilogue.residual != nullptr)
+    sums = hn::Add(sums, hn::LoadU(kFloats, epilogue.residual + offset));
+  return epilogue.activation == Activation::kRelu ? rectify(sums) : sums;
 }
 
 /// The same for the first `count` lanes, stored at `offset`.
-HWY_INLINE void finish_and_store(Vector sums, int64_t count, const Finish& finish, float* output,
-                                 int64_t offset) {
+HWY_INLINE void store_with_epilogue(Vector sums, int64_t count, const EpilogueView& epilogue,
+                                    float* output, int64_t offset) {
   if (HWY_LIKELY(count >= kLanes)) {
-    hn::StoreU(finish_vector(sums, finish, offset), kFloats, output + offset);
+    hn::StoreU(apply_epilogue(sums, epilogue, offset), kFloats, output + offset);
     return;
   }
   HWY_ALIGN float lanes[kLanes] = {};
-  if (finish.residual != nullptr) std::copy_n(finish.residual + offset, count, lanes);
-  hn::Store(finish_vector(sums, {finish.residual ? lanes : nullptr, finish.activation}, 0), kFloats,
-            lanes);
+  if (epilogue.residual != nullptr) std::copy_n(epilogue.residual + offset, count, lanes);
+  hn::Store(apply_epilogue(sums, {epilogue.residual ? lanes : nullptr, epilogue.activation}, 0),
+            kFloats, lanes);
   std::copy_n(lanes, count, output + offset);
 }
 
@@ -69,7 +69,7 @@ constexpr bool is_smooth(Activation activation) {
 }
 
 /// GELU and swish need too many registers for a tile, so they follow while its output is in L1.
-HWY_NOINLINE void finish_smooth(float* values, int64_t count, Activation activation) {
+HWY_NOINLINE void activate_smooth(float* values, int64_t count, Activation activation) {
   if (activation == Activation::kGelu) activate_all<Activation::kGelu>(values, count);
   if (activation == Activation::kSwish) activate_all<Activation::kSwish>(values, count);
 }

@@ -83,7 +83,7 @@ void WindowPlan::add_stitch(int64_t first_pixel, int64_t tap) {
   picks_.insert(picks_.end(), picks.begin(), picks.end());
 }
 
-void WindowPlan::stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, int vectors,
+void WindowPlan::stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, Span vectors,
                         float* staged) const {
   const PanelGrid grid(images_[1] * images_[2] * input.dim(0), *simd_);
   const int64_t taps = window_.kernel_height * window_.kernel_width;
@@ -91,8 +91,9 @@ void WindowPlan::stitch(const Tensor& input, const ColumnBlock& block, int64_t p
   // Lanes past the last output pixel would pick from images that are not there.
   simd_->stitch({floats_of(input), period * period_input_panels_ * images_[3] * grid.width,
                  grid.offset_of(grid.tokens - 1, images_[3]),
-                 &stitches_[panel % period_output_panels_ * taps * kPanelVectors], picks_.data(),
-                 vectors, block.tap_starts, block.channel_offsets.data(), staged});
+                 &stitches_[panel % period_output_panels_ * taps * kPanelVectors + vectors.begin],
+                 picks_.data(), static_cast<int>(vectors.size()), block.tap_starts,
+                 block.channel_offsets.data(), staged});
 }
 
 int64_t WindowPlan::input_end(int64_t panel) const {

@@ -18,9 +18,9 @@ class WindowPlan {
   /// Whether this plan also serves `images`.
   bool covers(const Shape& images) const;
 
-  /// Fills the first `vectors` vectors of `staged`, which is [block.slots()][panel width].
-  /// `input` is in panels.
-  void stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, int vectors,
+  /// Writes those `vectors` of an output panel to the start of each row of `staged`, which is
+  /// [block.slots()][panel width]. `input` is in panels.
+  void stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, Span vectors,
               float* staged) const;
 
   /// One past the last input panel that output panels up to this one read.

@@ -1,6 +1,3 @@
-#include <chrono>
-#include <thread>
-
 #include <gtest/gtest.h>
 
 #include <shflbw/core/sparse/auto_kernel.h>
@@ -8,16 +5,21 @@
 namespace shflbw {
 namespace {
 
-/// Answers with its mark, after a pause on one side of four rows.
-class PausingKernel final : public PackedKernel {
+/// What the kernels of a test have done. No real time passes.
+struct Tally {
+  int calls = 0;
+  double seconds = 0;
+};
+
+/// Answers with its mark, and claims to be slow on one side of four rows.
+class MarkedKernel final : public PackedKernel {
  public:
-  PausingKernel(std::string name, float mark, bool is_slow_on_few, int* calls)
-      : name_(std::move(name)), mark_(mark), is_slow_on_few_(is_slow_on_few), calls_(calls) {}
+  MarkedKernel(std::string name, float mark, bool is_slow_on_few, Tally& tally)
+      : name_(std::move(name)), mark_(mark), is_slow_on_few_(is_slow_on_few), tally_(tally) {}
 
   Tensor apply(const Tensor& input, const Epilogue& /*epilogue*/) override {
-    ++*calls_;
-    if ((input.rows() <= 4) == is_slow_on_few_)
-      std::this_thread::sleep_for(std::chrono::milliseconds(5));
+    ++tally_.calls;
+    tally_.seconds += (input.rows() <= 4) == is_slow_on_few_ ? 2 : 1;
     return Tensor::from(std::vector{mark_});
   }
   std::string description() const override { return name_; }
@@ -26,14 +28,19 @@ class PausingKernel final : public PackedKernel {
   std::string name_;
   float mark_;
   bool is_slow_on_few_;
-  int* calls_;
+  Tally& tally_;
 };
 
 TEST(AutoKernel, KeepsToTheFasterKernelOfEachSizeAndSaysWhich) {
-  int calls = 0;
+  Tally tally;
+  const auto timer = [&](Device /*device*/, const std::function<void()>& work) {
+    tally.seconds = 0;
+    work();
+    return tally.seconds;
+  };
   const auto kernel =
-      make_auto_kernel(Device::kCpu, std::make_unique<PausingKernel>("sparse", 1, true, &calls),
-                       std::make_unique<PausingKernel>("dense", 2, false, &calls));
+      make_auto_kernel(Device::kCpu, std::make_unique<MarkedKernel>("sparse", 1, true, tally),
+                       std::make_unique<MarkedKernel>("dense", 2, false, tally), timer);
   const auto answer = [&](int64_t rows) {
     return kernel->apply(Tensor::zeros({rows, 3}), {}).item();
   };
@@ -43,9 +50,9 @@ TEST(AutoKernel, KeepsToTheFasterKernelOfEachSizeAndSaysWhich) {
   EXPECT_EQ(answer(40), 1);
   EXPECT_EQ(kernel->description(), "auto: dense for 1-4 rows, sparse for 33-64 rows");
 
-  calls = 0;
+  tally.calls = 0;
   EXPECT_EQ(answer(64), 1);
-  EXPECT_EQ(calls, 1);
+  EXPECT_EQ(tally.calls, 1);
 }
 
 }  // namespace

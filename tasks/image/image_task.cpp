@@ -1,0 +1,271 @@
+#include <algorithm>
+#include <cmath>
+#include <optional>
+#include <ostream>
+#include <utility>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/tasks/image/image_model.h>
+#include <shflbw/tasks/image/image_task.h>
+
+namespace shflbw {
+namespace {
+
+struct ImageSplits {
+  ImageSet train;
+  /// May be empty.
+  ImageSet validation;
+  ImageSet test;
+};
+
+class ImageTask final : public Task {
+ public:
+  ImageTask(const ImageModel& model, ImageSplits splits, const ImageLoaderOptions& options,
+            const TaskContext& context)
+      : model_(model),
+        splits_(std::move(splits)),
+        options_(options),
+        device_(context.device),
+        seed_(context.seed),
+        skipped_in_training_(context.log),
+        skipped_in_evaluation_(context.log) {
+    open_training({});
+  }
+
+  std::string metric() const override { return "top1"; }
+  std::string unit() const override { return "images"; }
+
+  std::string description() const override {
+    const ImageModelConfig& config = model_.config();
+    const int64_t held_out = splits_.validation.size();
+    return fmt::format("{} training{} and {} test images in {} classes, at {} x {}",
+                       format_count(splits_.train.size()),
+                       held_out > 0 ? ", " + format_count(held_out) + " validation" : "",
+                       format_count(splits_.test.size()), format_count(config.network.classes),
+                       config.preprocessing.size.height, config.preprocessing.size.width);
+  }
+
+  int64_t batches_per_epoch() const override { return training_->batch_count(); }
+
+  Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) override {
+    if (share != share_) open_training(share);
+    const ImageBatch batch = training_->batch(epoch, index);
+    skipped_in_training_.note(batch);
+    return batch.labels.size() > 0 ? on_device(batch) : Batch();
+  }
+
+  bool has(Split split) const override { return set_of(split).size() > 0; }
+
+  void for_each_validation_batch(const Ranks& ranks,
+                                 const std::function<void(const Batch&)>& visit) override {
+    if (!has(Split::kValidation)) return;
+    ImageLoader loader(splits_.validation, model_.config().preprocessing,
+                       divided_among(ranks, options_));
+    for (int64_t index = 0; index < loader.batch_count(); ++index) {
+      const ImageBatch batch = loader.batch(0, index);
+      skipped_in_evaluation_.note(batch);
+      if (batch.labels.size() > 0) visit(on_device(batch));
+    }
+  }
+
+  Scores evaluate(Model& model, Split split, Ranks& ranks) override {
+    Scores scores = dynamic_cast<ImageModel&>(model).score(set_of(split), options_, ranks,
+                                                           skipped_in_evaluation_);
+    if (options_.bad_images == BadImages::kSkip) {
+      scores.details.set("skipped_in_training", skipped_in_training_.count(ranks));
+    }
+    return scores;
+  }
+
+  Workload workload() override {
+    // A training loader fills the batch even if files are skipped.
+    ImageLoaderOptions options = for_training(options_, 0);
+    options.batch_size = std::min(options.batch_size, model_.usual_batch_size());
+    options.augmentation = {};
+    ImageLoader loader(splits_.test, model_.config().preprocessing, options);
+    return image_workload(loader.batch(0, 0).images.to(device_));
+  }
+
+ private:
+  static ImageLoaderOptions for_training(ImageLoaderOptions options, uint64_t seed) {
+    options.training = true;
+    options.seed = derive_seed(seed, "images");
+    return options;
+  }
+
+  void open_training(const BatchShare& share) {
+    ImageLoaderOptions options = for_training(options_, seed_);
+    options.rank = share.part;
+    options.ranks = share.parts;
+    options.stride = share.stride;
+    training_.emplace(splits_.train, model_.config().preprocessing, options);
+    share_ = share;
+  }
+
+  const ImageSet& set_of(Split split) const {
+    return split == Split::kValidation ? splits_.validation : splits_.test;
+  }
+
+  Batch on_device(const ImageBatch& batch) const {
+    return {[images = batch.images.to(device_)](Module& network) {
+              return dynamic_cast<ResNet&>(network).forward(images);
+            },
+            batch.labels.to(device_), batch.labels.size()};
+  }
+
+  const ImageModel& model_;
+  ImageSplits splits_;
+  ImageLoaderOptions options_;
+  Device device_;
+  uint64_t seed_;
+  BatchShare share_;
+  std::optional<ImageLoader> training_;
+  SkippedImages skipped_in_training_;
+  SkippedImages skipped_in_evaluation_;
+};
+
+void keep_at_most(ImageSet& set, int64_t limit) {
+  if (limit > 0 && limit < set.size()) set = split_off(set, limit);
+}
+
+ImageSet hold_out(ImageSet& train, double share) {
+  if (share == 0) return {};
+  const int64_t count =
+      std::max<int64_t>(1, std::llround(share * static_cast<double>(train.size())));
+  if (count >= train.size()) {
+    fail_input("data.validation holds out all {} training images; lower it", train.size());
+  }
+  return split_off(train, count);
+}
+
+// What the weights that a run starts from say about the model, if they are a model file's.
+std::optional<ImageModelConfig> stored_image_config(const WeightFile* start) {
+  if (start == nullptr || !is_model_file(*start)) return std::nullopt;
+  const Config config = Config::parse(start->metadata.at(kModelConfigKey), "the initial weights");
+  config.root().section("model").keyword("type", kRequired, {"resnet"});
+  if (!config.root().ok()) fail_input("the initial weights are not those of a resnet");
+  ImageModelConfig stored = read_image_model_config(config.root());
+  config.finish();
+  return stored;
+}
+
+// One line in place of a fault for each tensor.
+void require_same_layers(const ResNetConfig& stored, const ResNetConfig& network) {
+  if (stored.block != network.block || stored.depths != network.depths ||
+      stored.widths != network.widths) {
+    fail_input("the initial weights are those of another ResNet; give 'model' their keys: {}",
+               to_json(stored).dump());
+  }
+}
+
+std::optional<int64_t> classifier_outputs(const WeightFile* start) {
+  if (start == nullptr) return std::nullopt;
+  const auto bias = start->tensors.find("fc.bias");
+  return bias == start->tensors.end() ? std::nullopt : std::optional(bias->second.size());
+}
+
+class ImageSetup final : public TaskSetup {
+ public:
+  explicit ImageSetup(const Section& root) : config_(read_image_run_config(root)) {}
+
+  std::unique_ptr<Model> make_model(const TaskContext& context) override {
+    ImageModelConfig model = config_.model;
+    if (const auto stored = stored_image_config(context.start)) {
+      require_same_layers(stored->network, model.network);
+      model.class_names = stored->class_names;
+      if (stored->preprocessing != model.preprocessing) {
+        context.log << "warning: the config's preprocessing replaces that of the initial weights, "
+                    << to_json(stored->preprocessing).dump() << '\n';
+      }
+    }
+    if (!config_.data.class_names_file.empty()) {
+      model.class_names = read_class_names(config_.data.class_names_file);
+    }
+    settle_classes(model, context);
+    return std::make_unique<ImageModel>(std::move(model));
+  }
+
+  std::unique_ptr<Task> open(Model& model, const TaskContext& context) override {
+    const auto& classifier = dynamic_cast<const ImageModel&>(model);
+    return std::make_unique<ImageTask>(classifier, read_splits(classifier.config(), context.log),
+                                       config_.data.loader, context);
+  }
+
+ private:
+  // The count comes from the config, the names, the weights or the data, in that order.
+  void settle_classes(ImageModelConfig& model, const TaskContext& context) {
+    int64_t& classes = model.network.classes;
+    if (!model.class_names.empty()) {
+      if (config_.fixes_classes && classes != std::ssize(model.class_names)) {
+        fail_input("model.classes is {}, but {} names {} classes", classes,
+                   config_.data.class_names_file.empty() ? "the file of initial weights"
+                                                         : config_.data.class_names_file.string(),
+                   model.class_names.size());
+      }
+      classes = std::ssize(model.class_names);
+      return;
+    }
+    try {
+      train_ = read_training_set();
+    } catch (const InputError&) {
+      train_.reset();  // Importing needs no data, and open() meets the same fault again.
+    }
+    if (!config_.fixes_classes) {
+      classes =
+          classifier_outputs(context.start).value_or(train_ ? train_->class_count() : classes);
+    }
+    if (train_ && train_->class_count() == classes) model.class_names = train_->class_names;
+  }
+
+  ImageSet read_training_set() const {
+    const ImageDataConfig& data = config_.data;
+    if (!std::filesystem::is_directory(data.dir)) {
+      fail_input("data.dir: {} folder; point it at the images with --set data.dir=FOLDER",
+                 data.dir.empty() ? "the config gives no" : data.dir.string() + " is not a");
+    }
+    return read_image_set(data.dir, data.format, ImageSplit::kTrain);
+  }
+
+  ImageSplits read_splits(const ImageModelConfig& model, std::ostream& log) {
+    const ImageDataConfig& data = config_.data;
+    ImageSplits splits{.train = train_ ? *std::exchange(train_, {}) : read_training_set()};
+    splits.test = read_image_set(data.test_dir.empty() ? data.dir : data.test_dir, data.format,
+                                 ImageSplit::kTest);
+    relabel(splits.train, model.class_names, model.network.classes);
+    relabel(splits.test, model.class_names, model.network.classes);
+    splits.validation = hold_out(splits.train, data.validation);
+    if (data.format == ImageFormat::kFolders && splits.test.origin == splits.train.origin) {
+      if (data.validation > 0) {
+        splits.test = splits.validation;
+      } else {
+        log << "warning: there is no val folder, so accuracy is measured on the training images; "
+               "set data.test_dir or data.validation\n";
+      }
+    }
+    keep_at_most(splits.train, data.limit);
+    keep_at_most(splits.test, data.test_limit);
+    return splits;
+  }
+
+  ImageRunConfig config_;
+  /// Kept from make_model for open, since listing a large set takes a while.
+  std::optional<ImageSet> train_;
+};
+
+}  // namespace
+
+ModelFamily image_family() {
+  return {{"resnet"},
+          [](const std::string& /*type*/, const Section& root) -> std::unique_ptr<TaskSetup> {
+            return std::make_unique<ImageSetup>(root);
+          },
+          [](const std::string& /*type*/, const Section& root,
+             const WeightFile& /*file*/) -> std::function<std::unique_ptr<Model>()> {
+            return [config = read_image_model_config(root)] {
+              return std::make_unique<ImageModel>(config);
+            };
+          }};
+}
+
+}  // namespace shflbw

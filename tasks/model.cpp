@@ -1,0 +1,81 @@
+#include <algorithm>
+#include <optional>
+
+#include <shflbw/core/check.h>
+#include <shflbw/layers/state.h>
+#include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/task.h>
+
+namespace shflbw {
+namespace {
+
+struct TypedFamily {
+  std::string type;
+  ModelFamily family;
+};
+
+std::optional<TypedFamily> read_model_type(const Section& root) {
+  const std::vector<ModelFamily> families = model_families();
+  std::vector<std::string> types;
+  for (const ModelFamily& family : families) {
+    types.insert(types.end(), family.types.begin(), family.types.end());
+  }
+  const Section model = root.section("model");
+  const std::string type = model.keyword("type", kRequired, types);
+  for (const ModelFamily& family : families) {
+    if (std::ranges::count(family.types, type) > 0) return TypedFamily{type, family};
+  }
+  model.ignore_rest();
+  root.ignore_rest();
+  return std::nullopt;
+}
+
+}  // namespace
+
+std::unique_ptr<TaskSetup> read_task_setup(const Section& root) {
+  const std::optional<TypedFamily> found = read_model_type(root);
+  return found ? found->family.read_setup(found->type, root) : nullptr;
+}
+
+WeightFile to_weight_file(const Model& model) {
+  WeightFile file = state_of(model.network());
+  model.describe(file);
+  return file;
+}
+
+std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& source) {
+  if (!is_model_file(file)) {
+    fail_input("{} holds weights but does not describe a model; 'shflbw import' makes one of it",
+               source);
+  }
+  const Config config = Config::parse(file.metadata.at(kModelConfigKey), source + " (its config)");
+  std::function<std::unique_ptr<Model>()> build;
+  if (const std::optional<TypedFamily> found = read_model_type(config.root())) {
+    build = found->family.read_model(found->type, config.root(), file);
+  }
+  config.finish();
+  std::unique_ptr<Model> model = build();
+  load_state(model->network(), file, source);
+  return model;
+}
+
+std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
+                                  DType storage) {
+  std::unique_ptr<Model> model = restore_model(read_weights(path), path.string());
+  model->network().move_to(device);
+  pack_as(model->network(), kernels, storage);
+  return model;
+}
+
+void pack_as(Module& network, Kernels kernels, DType storage) {
+  for (const Named<Weight>& weight : network.weights()) weight.item->set_storage(storage);
+  network.pack(kernels);
+}
+
+std::unique_ptr<Model> copy_model(const Model& model) {
+  std::unique_ptr<Model> copy = restore_model(to_weight_file(model), "the model");
+  copy->network().move_to(model.network().device());
+  return copy;
+}
+
+}  // namespace shflbw

@@ -1,0 +1,86 @@
+#pragma once
+
+#include <filesystem>
+#include <functional>
+#include <iosfwd>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include <shflbw/core/collectives.h>
+#include <shflbw/core/io/json.h>
+#include <shflbw/core/io/weight_file.h>
+#include <shflbw/layers/module.h>
+
+namespace shflbw {
+
+class Model;
+
+struct Scores {
+  /// The task's metric, top-1 or BLEU, in percent.
+  double value = 0;
+  /// What `eval --json` prints: top1 and top5, or bleu, chrf and signature; and count.
+  Json details;
+  /// What `eval` prints, ending in a newline.
+  std::string text;
+};
+
+/// The options of `eval`. What is empty or zero was not given; a model refuses, with an InputError,
+/// those of the other kind.
+struct EvalRequest {
+  std::filesystem::path data;
+  std::filesystem::path source;
+  std::vector<std::filesystem::path> references;
+  int64_t batch_size = 0;
+  /// Only the first examples.
+  int64_t limit = 0;
+  int64_t beam = 0;
+  /// BLEU's: "13a", "intl" or "none".
+  std::string tokenize;
+  bool lowercase = false;
+  /// Counts unreadable images and goes on.
+  bool skip_unreadable = false;
+};
+
+/// One piece of typical inference, to be timed. Its inputs are ready, and it does the same work on
+/// every copy of a model.
+struct Workload {
+  /// "64 images of 224 x 224"
+  std::string description;
+  std::function<void(Model& model)> run;
+};
+
+/// A network with all that it needs to be used: preprocessing and class names, or a tokenizer and
+/// decoding settings. To evaluate it, move and pack its network first; its functions bring inputs
+/// to the network's device, hold their own NoGrad and leave the network's mode alone.
+class Model {
+ public:
+  virtual ~Model() = default;
+
+  virtual Module& network() const = 0;
+  /// Adds all but the weights: the config under kModelConfigKey, and any assets.
+  virtual void describe(WeightFile& file) const = 0;
+
+  /// The ranks divide the examples, and all get the scores of the whole. Warnings go to `log`.
+  virtual Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) = 0;
+  /// On made-up inputs, for `bench`. A `batch_size` of 0 picks a usual one.
+  virtual Workload workload(int64_t batch_size) const = 0;
+};
+
+/// The whole model. The tensors are shared with the network, not copied.
+WeightFile to_weight_file(const Model& model);
+
+/// A new model on the host, with the file's weights and masks. `source` names the file in errors.
+std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& source);
+
+/// Reads a model file or a checkpoint, and packs it for evaluation on `device`.
+std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
+                                  DType storage = DType::kF32);
+
+/// Packs every weight, to be kept as `storage`.
+void pack_as(Module& network, Kernels kernels, DType storage);
+
+/// An independent model on the same device, in training mode.
+std::unique_ptr<Model> copy_model(const Model& model);
+
+}  // namespace shflbw

@@ -1,0 +1,55 @@
+#pragma once
+
+// A pruned model on the sparse kernels against the same weights on the dense ones.
+
+#include <string>
+#include <vector>
+
+#include <shflbw/tasks/model.h>
+
+namespace shflbw {
+
+double median(std::vector<double> values);
+
+inline double median_ms(const std::vector<double>& seconds) {
+  return 1000 * median(seconds);
+}
+
+/// Median times of one run of the workload.
+struct Timing {
+  double dense_ms = 0;
+  double sparse_ms = 0;
+
+  double speedup() const { return dense_ms / sparse_ms; }
+};
+
+struct LayerSpeed {
+  std::string name;
+  Shape shape;
+  double sparsity = 0;
+  /// Such as "sparse avx512".
+  std::string kernel;
+  /// All of the layer's products together, with their fused epilogues.
+  Timing time;
+};
+
+struct ModelSpeed {
+  std::string workload;
+  /// The masked weights that the workload used. Empty for a dense model.
+  std::vector<LayerSpeed> layers;
+  /// The sum over `layers`.
+  Timing pruned_layers;
+  /// The weights without a mask, such as a stem or an output layer.
+  std::vector<LayerSpeed> dense_layers;
+  /// All that is no weight's product: attention, norms, pooling, beam search.
+  Timing between_layers;
+  Timing whole_model;
+};
+
+/// Packs two copies of `model`, one dense f32 and one as given, and runs the workload on them in
+/// turns for about `seconds`, and at least three times each.
+ModelSpeed measure_speed(const Model& model, const Workload& workload,
+                         Kernels kernels = Kernels::kSparse, double seconds = 2,
+                         DType storage = DType::kF32);
+
+}  // namespace shflbw

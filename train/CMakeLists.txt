@@ -1,0 +1,1 @@
+shflbw_add_folder(train USES tasks)

@@ -1,0 +1,150 @@
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/loss.h>
+#include <shflbw/core/random.h>
+#include <shflbw/prune/schedule_setup.h>
+#include <shflbw/train/loop/stage.h>
+#include <shflbw/train/loop/update.h>
+
+namespace shflbw {
+namespace {
+
+/// Ranks take whole batches as far as a step has enough of them, and parts of batches beyond that.
+BatchShare share_of(const Ranks& ranks, int64_t batches_per_step) {
+  const auto stride = static_cast<int>(std::gcd(batches_per_step, ranks.size()));
+  return {.part = ranks.rank() / stride, .parts = ranks.size() / stride, .stride = stride};
+}
+
+void seed_dropout(uint64_t batch_seed, const BatchShare& share) {
+  dropout_random() = Random(share.parts == 1 ? batch_seed : derive_seed(batch_seed, share.part));
+}
+
+int64_t count_over(Ranks& ranks, int64_t own) {
+  return static_cast<int64_t>(ranks.sum({static_cast<double>(own)}).front());
+}
+
+}  // namespace
+
+bool StepResult::is_finite() const {
+  return std::isfinite(loss.sum) && std::isfinite(gradient_norm);
+}
+
+Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
+             std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note,
+             Ranks& ranks)
+    : plan_(plan),
+      network_(network),
+      task_(task),
+      seed_(derive_seed(derive_seed(seed, "dropout"), plan.index)),
+      teacher_(std::move(teacher)),
+      weights_(network.weights()),
+      optimizer_(plan.config.update.optimizer, network.learned_variables()),
+      schedule_(std::make_unique<Schedule>(plan.steps)),
+      keeper_(plan.config.validation, network, ceil_div(plan.steps, plan.steps_per_epoch)) {
+  network.set_training(true);
+  work_with(ranks);
+  if (plan.config.schedule) {
+    schedule_ =
+        make_schedule(*plan.config.schedule, plan.config.prune,
+                      {network, optimizer_, plan.steps,
+                       [this](int64_t index) { return calibration_loss(index); }, std::move(note)},
+                      ranks);
+  }
+}
+
+void Stage::work_with(Ranks& ranks) {
+  ranks_ = &ranks;
+  exchange_.reset();
+  if (ranks.size() > 1) exchange_.emplace(network_, ranks);
+}
+
+Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
+  const LossConfig& config = plan_.config.loss;
+  const Variable logits = batch.forward(network_);
+  Variable loss = cross_entropy(logits, batch.labels, static_cast<float>(config.label_smoothing));
+  if (!with_teacher) return loss;
+  const Tensor taught = [&] {
+    const NoGrad no_grad;
+    return batch.forward(teacher_->network()).value().plain();
+  }();
+  const auto share = static_cast<float>(config.distill);
+  const auto temperature = static_cast<float>(config.temperature);
+  return add(loss, distillation_loss(logits, taught, batch.labels, temperature), 1 - share, share);
+}
+
+Variable Stage::calibration_loss(int64_t index) {
+  const int64_t per_epoch = task_.batches_per_epoch();
+  const BatchShare share = share_of(ranks(), 1);
+  const Batch batch =
+      task_.training_batch(plan_.first_epoch + index / per_epoch, index % per_epoch, share);
+  const std::vector<float> weight = {1 / static_cast<float>(count_over(ranks(), batch.count))};
+  if (batch.count == 0) return {};
+  seed_dropout(derive_seed(derive_seed(seed_, "calibration"), index), share);
+  const Variable sum = batch_loss(batch, false);
+  return dot(sum, Tensor::from(weight, sum.shape(), sum.device()));
+}
+
+LossSum Stage::accumulate_gradients(int64_t step) {
+  const int64_t epoch = plan_.first_epoch + step / plan_.steps_per_epoch;
+  const int64_t first = step % plan_.steps_per_epoch * plan_.config.update.accumulate;
+  const int64_t end = std::min(first + plan_.config.update.accumulate, task_.batches_per_epoch());
+  const BatchShare share = share_of(ranks(), plan_.config.update.accumulate);
+  LossSum own;
+  std::map<int64_t, Batch> batches;  // By their place in the step.
+  for (int64_t index = first + ranks().rank() % share.stride; index < end; index += share.stride) {
+    Batch batch = task_.training_batch(epoch, index, share);
+    own.count += batch.count;
+    if (batch.count > 0) batches[index - first] = std::move(batch);
+  }
+  const int64_t count = count_over(ranks(), own.count);
+  const float weight = 1 / static_cast<float>(count);
+  for (const auto& [place, batch] : batches) {
+    seed_dropout(derive_seed(derive_seed(seed_, step), place), share);
+    const Variable loss = batch_loss(batch, teacher_ != nullptr);
+    if (exchange_ && place == batches.rbegin()->first) {
+      exchange_->backward(loss, weight);
+    } else {
+      loss.backward(weight);
+    }
+    own.sum += loss.value().item();
+  }
+  if (exchange_) exchange_->finish(static_cast<float>(own.count) / static_cast<float>(count));
+  return {ranks().sum({own.sum}).front(), count};
+}
+
+double Stage::learning_rate(int64_t step) const {
+  const UpdateConfig& update = plan_.config.update;
+  const RateWindow window = schedule_->rate_window(step);
+  RateSchedule rate = update.rate;
+  if (update.warmup_share > 0) {
+    rate.warmup_steps = std::llround(update.warmup_share * static_cast<double>(window.length));
+  }
+  return update.learning_rate * rate.factor(step - window.first, window.length);
+}
+
+StepResult Stage::take_step(int64_t step) {
+  StepResult result{.loss = accumulate_gradients(step), .learning_rate = learning_rate(step)};
+  if (!result.is_finite()) return result;
+  result.gradient_norm = update_weights({step, result.learning_rate, plan_.config.update.clip_norm},
+                                        weights_, optimizer_, *schedule_);
+  return result;
+}
+
+TensorMap Stage::state() const {
+  TensorMap state;
+  insert_with_prefix(state, "optimizer.", optimizer_.state());
+  insert_with_prefix(state, "schedule.", schedule_->state());
+  insert_with_prefix(state, "kept.", keeper_.state());
+  return state;
+}
+
+void Stage::load_state(const TensorMap& state) {
+  optimizer_.load_state(tensors_under(state, "optimizer."));
+  schedule_->load_state(tensors_under(state, "schedule."));
+  keeper_.load_state(tensors_under(state, "kept."));
+}
+
+}  // namespace shflbw

@@ -1,0 +1,67 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include <shflbw/prune/schedule.h>
+#include <shflbw/train/loop/checkpoint.h>
+#include <shflbw/train/loop/gradient_exchange.h>
+#include <shflbw/train/loop/weight_keeper.h>
+#include <shflbw/train/plan/run_plan.h>
+
+namespace shflbw {
+
+struct StepResult {
+  LossSum loss;
+  double learning_rate = 0;
+  /// Before clipping.
+  double gradient_norm = 0;
+
+  bool is_finite() const;
+};
+
+/// The optimizer, the pruning schedule and the steps of one stage, of any type.
+class Stage {
+ public:
+  /// `teacher` is the packed dense model if the stage distills. `note` takes lines for the log.
+  Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
+        std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note, Ranks& ranks);
+
+  /// The ranks that divide each step's batches. All of them get the result for the whole.
+  Ranks& ranks() const { return *ranks_; }
+  void work_with(Ranks& ranks);
+
+  /// Changes no weight unless the result is finite.
+  StepResult take_step(int64_t step);
+
+  Schedule& schedule() { return *schedule_; }
+  WeightKeeper& keeper() { return keeper_; }
+
+  TensorMap state() const;
+  /// In place of schedule().begin().
+  void load_state(const TensorMap& state);
+
+ private:
+  LossSum accumulate_gradients(int64_t step);
+  Variable batch_loss(const Batch& batch, bool with_teacher);
+  Variable calibration_loss(int64_t index);
+  double learning_rate(int64_t step) const;
+
+  const StagePlan& plan_;
+  Module& network_;
+  Task& task_;
+  uint64_t seed_;
+  std::unique_ptr<Model> teacher_;
+  Ranks* ranks_ = nullptr;
+  /// Absent for a single rank.
+  std::optional<GradientExchange> exchange_;
+  std::vector<Named<Weight>> weights_;
+  Optimizer optimizer_;
+  std::unique_ptr<Schedule> schedule_;
+  WeightKeeper keeper_;
+};
+
+}  // namespace shflbw

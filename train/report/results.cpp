@@ -1,0 +1,147 @@
+#include <algorithm>
+#include <cmath>
+#include <ostream>
+
+#include <fmt/core.h>
+
+#include <shflbw/prune/search.h>
+#include <shflbw/train/report/results.h>
+
+namespace shflbw {
+namespace {
+
+std::optional<double> mean_target(const PrunePlan& layers) {
+  double entries = 0;
+  double zeros = 0;
+  for (const PlannedLayer& layer : layers) {
+    const auto size = static_cast<double>(element_count(layer.shape));
+    if (layer.is_pruned()) entries += size;
+    zeros += layer.spec.sparsity * size;
+  }
+  if (entries == 0) return std::nullopt;
+  // Rounded, so that layers that all ask for 0.8 give exactly that.
+  return std::round(zeros / entries * 1e9) / 1e9;
+}
+
+void count_weights(const Run& run, const Model* dense, RunResults& results) {
+  const Module& network = run.model.network();
+  const std::vector<Named<Weight>> weights = network.weights();
+  const auto dense_weights = dense ? dense->network().weights() : std::vector<Named<Weight>>();
+  for (size_t i = 0; i < weights.size(); ++i) {
+    LayerResult layer{weights[i].name, weights[i].item->value().shape(), weights[i].item->mask()};
+    if (layer.mask && dense) {
+      layer.kept_magnitude =
+          kept_share(magnitude_scores(dense_weights.at(i).item->value()), *layer.mask);
+    }
+    results.layers.push_back(std::move(layer));
+  }
+  results.parameters = network.learned_count();
+  const ZeroCount count = count_zeros(network);
+  results.sparsity = count.sparsity();
+  results.model_sparsity =
+      static_cast<double>(count.zeros) / static_cast<double>(results.parameters);
+  results.asked_sparsity = mean_target(run.plan.final_layers());
+}
+
+void measure_sizes(const Run& run, bool has_dense_file, RunResults& results) {
+  results.model_bytes = static_cast<int64_t>(file_size(run.folder.model()));
+  if (has_dense_file) {
+    results.dense_bytes = static_cast<int64_t>(file_size(run.folder.dense_model()));
+    return;
+  }
+  for (const Named<Parameter>& parameter : run.model.network().parameters()) {
+    results.dense_bytes += parameter.item->value().bytes();
+  }
+}
+
+/// The packed models to score; any may be null.
+struct Contenders {
+  Model* dense;
+  Model* masked;
+  Model* sparse;
+};
+
+SplitScores score_split(const Run& run, Split split, const Contenders& models) {
+  const auto score = [&](const char* name, Model* model) -> std::optional<Scores> {
+    if (!model) return std::nullopt;
+    Scores scores = run.task.evaluate(*model, split, run.ranks);
+    run.log << fmt::format("{} {} of the {} model: {:.2f}\n",
+                           split == Split::kTest ? "Test" : "Validation", run.task.metric(), name,
+                           scores.value);
+    return scores;
+  };
+  return {score("dense", models.dense), score("masked", models.masked),
+          score("sparse", models.sparse)};
+}
+
+void score_models(const Run& run, Model* dense, RunResults& results) {
+  std::unique_ptr<Model> sparse;
+  if (results.is_pruned()) {
+    run.model.network().pack(Kernels::kDense);
+    sparse = load_model(run.folder.model(), results.device, Kernels::kSparse);
+  }
+  Model* masked = sparse ? &run.model : nullptr;
+  const bool tests = run.config.scores_test && run.task.has(Split::kTest);
+  if (run.task.has(Split::kValidation)) {
+    results.split = "validation";
+    results.validation =
+        score_split(run, Split::kValidation, {dense, tests ? nullptr : masked, sparse.get()});
+    results.scores = results.validation;
+  }
+  if (tests) {
+    results.split = "test";
+    results.scores = score_split(run, Split::kTest, {dense, masked, sparse.get()});
+  }
+}
+
+void time_layers(const Run& run, RunResults& results) {
+  const Workload workload = run.task.workload();
+  run.log << "Timing dense against sparse kernels on " << workload.description << '\n';
+  results.speed = measure_speed(run.model, workload);
+  for (const LayerSpeed& timed : results.speed->layers) {
+    std::ranges::find(results.layers, timed.name, &LayerResult::name)->speed = timed;
+  }
+}
+
+}  // namespace
+
+bool RunResults::is_pruned() const {
+  return std::ranges::any_of(layers,
+                             [](const LayerResult& layer) { return layer.mask != nullptr; });
+}
+
+bool RunResults::runs_masked() const {
+  return std::ranges::any_of(layers, [](const LayerResult& layer) {
+    return layer.mask && !has_sparse_kernel(layer.mask->pattern);
+  });
+}
+
+RunResults evaluate_run(const Run& run) {
+  RunResults results{.folder = run.folder.path(),
+                     .metric = run.task.metric(),
+                     .data = run.task.description(),
+                     .steps = run.plan.total_steps,
+                     .training_seconds = run.state.seconds,
+                     .threads = thread_count(),
+                     .ranks = run.ranks.size(),
+                     .device = run.model.network().device()};
+  std::unique_ptr<Model> dense;
+  const bool is_dense_file_gone =
+      run.ranks.sum({exists(run.folder.dense_model()) ? 0.0 : 1.0}).front() > 0;
+  if (run.plan.has_dense_model && !is_dense_file_gone) {
+    dense = load_model(run.folder.dense_model(), results.device, Kernels::kDense);
+  } else if (run.plan.has_dense_model) {
+    run.log << "warning: " << run.folder.dense_model().string()
+            << " is gone, so it is not scored\n";
+  }
+  count_weights(run, dense.get(), results);
+  measure_sizes(run, dense != nullptr, results);
+  score_models(run, dense.get(), results);
+  dense.reset();
+  if (run.config.measures_speed && results.is_pruned() && run.ranks.is_first()) {
+    time_layers(run, results);
+  }
+  return results;
+}
+
+}  // namespace shflbw

@@ -1,0 +1,84 @@
+#pragma once
+
+// What a finished run achieved, and its forms for people and for scripts.
+
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include <shflbw/tasks/speed/model_timing.h>
+#include <shflbw/train/loop/trainer.h>
+
+namespace shflbw {
+
+struct SplitScores {
+  /// Absent if the run had no dense model.
+  std::optional<Scores> dense;
+  /// The pruned weights on the dense kernels, and the exported file on the sparse ones. Both are
+  /// absent if nothing is pruned.
+  std::optional<Scores> masked;
+  std::optional<Scores> sparse;
+};
+
+struct LayerResult {
+  std::string name;
+  Shape shape;
+  /// The run's model owns it. Null for a dense layer.
+  const Mask* mask = nullptr;
+  /// The share of the dense model's |w| that lies under the mask.
+  std::optional<double> kept_magnitude;
+  std::optional<LayerSpeed> speed;
+};
+
+struct RunResults {
+  std::filesystem::path folder;
+  std::string metric;
+  std::string data;
+  /// "test", or "validation" if the test split was not scored; empty if neither was.
+  std::string split;
+  SplitScores scores;
+  /// Beside test scores, this lacks `masked`.
+  SplitScores validation;
+
+  /// Both over the pruned layers.
+  double sparsity = 0;
+  std::optional<double> asked_sparsity;
+  /// Over all parameters.
+  double model_sparsity = 0;
+  int64_t parameters = 0;
+  int64_t dense_bytes = 0;
+  int64_t model_bytes = 0;
+  std::vector<LayerResult> layers;
+  std::optional<ModelSpeed> speed;
+
+  int64_t steps = 0;
+  double training_seconds = 0;
+  int64_t threads = 0;
+  int64_t ranks = 1;
+  Device device = Device::kCpu;
+
+  bool is_pruned() const;
+  /// Whether some layer has a baseline pattern, for which there is no sparse kernel.
+  bool runs_masked() const;
+};
+
+/// Scores and times a run whose stages are done and whose model is exported. All ranks
+/// score together, and the first alone times.
+RunResults evaluate_run(const Run& run);
+
+/// "top-1" or "BLEU".
+std::string metric_title(const std::string& metric);
+
+/// summary.json
+Json summary_json(const RunResults& results);
+
+/// Dense against sparse, as a header and rows, and the sentences that go under them.
+struct Headline {
+  std::vector<std::vector<std::string>> rows;
+  std::vector<std::string> notes;
+};
+Headline headline_of(const RunResults& results);
+std::string closing_table(const RunResults& results);
+
+}  // namespace shflbw
