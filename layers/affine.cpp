@@ -40,13 +40,13 @@ Variable Affine::forward(const Variable& x, const LayerEpilogue& epilogue) const
     return forward_packed(x.value(), epilogue.epilogue());
   }
   const Variable product = weight_->apply(x, bias());
-  if (norm_ == nullptr) {
-    return activate(dropout(product, epilogue.dropout, epilogue.residual), epilogue.activation);
-  }
-  if (epilogue.activation == Activation::kRelu) {
+  const Weight::Tap& tap = weight_->tap();
+  if (norm_ != nullptr && epilogue.activation == Activation::kRelu && !tap) {
     return norm_->forward(product, /*relu=*/true, epilogue.residual);
   }
-  return activate(norm_->forward(product, /*relu=*/false, epilogue.residual), epilogue.activation);
+  const Variable sum = norm_ != nullptr ? norm_->forward(product, /*relu=*/false, epilogue.residual)
+                                        : dropout(product, epilogue.dropout, epilogue.residual);
+  return activate(tap ? tap(*this, x.value(), sum) : sum, epilogue.activation);
 }
 
 Tensor Affine::forward_packed(const Tensor& x, Epilogue epilogue) const {

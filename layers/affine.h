@@ -33,6 +33,11 @@ class Affine {
   const Weight& weight() const { return *weight_; }
   /// For a convolution. Packing folds the norm into the filters.
   void follow_with(BatchNorm2d& norm) { norm_ = &norm; }
+  const BatchNorm2d* norm() const { return norm_; }
+  const std::vector<const Parameter*>& biases() const { return biases_; }
+  /// For a product that no gradient flows through, and that is added to one of `partner`.
+  void add_into(const Weight& partner) { partner_ = &partner; }
+  const Weight* partner() const { return partner_; }
 
   void pack(Kernels kernels) const;
   /// Applies the epilogue's dropout whatever the mode, unless the weight is packed.
@@ -45,6 +50,7 @@ class Affine {
   Weight* weight_;
   std::vector<const Parameter*> biases_;
   BatchNorm2d* norm_ = nullptr;
+  const Weight* partner_ = nullptr;
 };
 
 }  // namespace shflbw

@@ -10,15 +10,20 @@ Lstm::Lstm(int64_t inputs, int64_t width, Init init, bool bidirectional) {
 }
 
 void Lstm::add_direction(const std::string& suffix, int64_t inputs, int64_t width, Init init) {
-  const int64_t gates = 4 * width;
+  constexpr int kGates = 4;
+  const int64_t gates = kGates * width;
   const auto add_matrix = [&](const std::string& name, int64_t columns) -> Weight& {
-    return add_parameter(name + suffix, std::make_shared<Weight>(Shape{gates, columns}, init));
+    Weight& weight =
+        add_parameter(name + suffix, std::make_shared<Weight>(Shape{gates, columns}, init));
+    weight.set_gates(kGates);
+    return weight;
   };
   Weight& input_weight = add_matrix("weight_ih", inputs);
   Weight& hidden_weight = add_matrix("weight_hh", width);
   const Parameter& input_bias = add_parameter("bias_ih" + suffix, {gates}, init);
   const Parameter& hidden_bias = add_parameter("bias_hh" + suffix, {gates}, Init::constant(0));
   directions_.push_back({Affine(input_weight, {&input_bias, &hidden_bias}), Affine(hidden_weight)});
+  directions_.back().from_hidden.add_into(input_weight);
 }
 
 Variable Lstm::forward(const Variable& x, const Tensor& lengths) {

@@ -12,10 +12,9 @@ class BatchNorm2d final : public Module {
 
   Variable forward(const Variable& images, bool relu = false, const Variable& residual = {});
   ChannelAffine folded() const { return fold_batch_norm(state()); }
-
- private:
   BatchNormState state() const;
 
+ private:
   Parameter& weight_;
   Parameter& bias_;
   Parameter& running_mean_;

@@ -11,6 +11,8 @@
 
 namespace shflbw {
 
+class Affine;
+
 /// Which kernels evaluate masked weights. kAuto times both at each input size and takes the faster.
 enum class Kernels : uint8_t { kSparse, kDense, kAuto };
 
@@ -22,6 +24,9 @@ class Weight final : public Parameter {
   /// The stem, classifier and embedding weights are kOnRequest: dense unless a rule names them.
   enum class Pruning : uint8_t { kByDefault, kOnRequest };
   using Observer = std::function<void(const Tensor& input)>;
+  /// Sees what a layer has computed before its activation, and returns what it goes on with.
+  using Tap =
+      std::function<Variable(const Affine& layer, const Tensor& input, const Variable& sum)>;
 
   /// `shape` is [M, K], or [M, C, R, S] with a geometry.
   Weight(Shape shape, Init init, Pruning pruning = Pruning::kByDefault,
@@ -47,6 +52,10 @@ class Weight final : public Parameter {
   void count_product() { ++products_; }
   bool has_several_products() const { return products_ > 1; }
 
+  /// The rows are this many equal runs, each of which feeds another gate of an LSTM.
+  void set_gates(int gates) { gates_ = gates; }
+  int gates() const { return gates_; }
+
   /// How kernels packed from now on keep the values: kF32, or kF16 if all of them fit.
   void set_storage(DType storage) { storage_ = storage; }
   /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
@@ -64,6 +73,9 @@ class Weight final : public Parameter {
 
   /// Shows `observer` every input of apply(): [..., K], or images [N, H, W, C]. For calibration.
   void set_observer(Observer observer) { observer_ = std::move(observer); }
+  /// Every Affine of this weight calls `tap` unless it is packed. For reconstruction.
+  void set_tap(Tap tap) { tap_ = std::move(tap); }
+  const Tap& tap() const { return tap_; }
   /// While `seconds` is not null, adds the wall time of each packed product to it.
   void set_timer(double* seconds) { timer_ = seconds; }
 
@@ -75,10 +87,12 @@ class Weight final : public Parameter {
   std::optional<Mask> mask_;
   Tensor keep_;
   int products_ = 0;
+  int gates_ = 1;
   DType storage_ = DType::kF32;
   std::unique_ptr<PackedKernel> kernel_;
   const void* packed_bias_ = nullptr;
   Observer observer_;
+  Tap tap_;
   double* timer_ = nullptr;
 };
 

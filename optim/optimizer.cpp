@@ -13,6 +13,7 @@ namespace {
 constexpr const char* kStepsKey = "steps";
 constexpr const char* kFirstMoment = "first_moment.";
 constexpr const char* kSecondMoment = "second_moment.";
+constexpr const char* kEntrySteps = "entry_steps.";
 
 }  // namespace
 
@@ -41,7 +42,9 @@ void Optimizer::step(double learning_rate) {
       const bool decoupled = config_.kind == OptimizerConfig::Kind::kAdamW;
       AdamStep{learning_rate, decay,           decoupled, config_.beta1,
                config_.beta2, config_.epsilon, steps_}
-          .apply(value, grad, first, moment(kSecondMoment + name, value));
+          .apply(
+              value, grad, first, moment(kSecondMoment + name, value),
+              moments_.contains(kEntrySteps + name) ? moment(kEntrySteps + name, value) : Tensor());
     }
   }
 }
@@ -74,6 +77,15 @@ void Optimizer::forget_pruned(const std::string& name, const Tensor& keep) {
   for (const char* prefix : {kFirstMoment, kSecondMoment}) {
     if (moments_.contains(prefix + name)) zero_pruned(moment(prefix + name, keep), keep);
   }
+}
+
+void Optimizer::regrow_pruned(const std::string& name, const Tensor& keep) {
+  if (config_.kind == OptimizerConfig::Kind::kSgd || steps_ == 0) return;
+  if (!moments_.contains(kEntrySteps + name)) {
+    const Tensor counts = moments_[kEntrySteps + name] = Tensor::empty(keep.shape(), keep.device());
+    fill(counts, static_cast<float>(steps_));
+  }
+  zero_pruned(moment(kEntrySteps + name, keep), keep);
 }
 
 TensorMap Optimizer::state() const {

@@ -42,6 +42,10 @@ class Optimizer {
   /// that is pruned now and regrown later.
   void forget_pruned(const std::string& name, const Tensor& keep);
 
+  /// The named variable's entries whose u8 `keep` is zero may learn again. Adam counts their steps
+  /// from now, since the count of the others would make their first steps several times too large.
+  void regrow_pruned(const std::string& name, const Tensor& keep);
+
   /// For checkpoints. The tensors are the live ones, on the variables' device.
   TensorMap state() const;
   void load_state(const TensorMap& state);

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <bit>
 #include <limits>
+#include <tuple>
 
 #include <shflbw/prune/allocation.h>
 
@@ -51,6 +52,37 @@ std::vector<LayerShare> share_by_threshold(const std::vector<PooledLayer>& layer
     budget -= granted;
   }
   return shares;
+}
+
+// Each turn moves one layer to the later point of its curve that costs least for each multiply-add
+// saved. That walks down the curves' convex hulls in the order of their slopes.
+std::vector<double> share_by_error(const std::vector<PricedLayer>& layers, double density) {
+  double to_save = 0;
+  for (const PricedLayer& layer : layers) to_save += (1 - density) * layer.multiply_adds;
+  std::vector<size_t> places(layers.size());
+  std::vector<double> densities(layers.size(), 1);
+  while (to_save > 0) {
+    double lowest_price = std::numeric_limits<double>::infinity();
+    size_t chosen = layers.size();
+    size_t next_place = 0;
+    for (size_t i = 0; i < layers.size(); ++i) {
+      const auto& [multiply_adds, curve] = layers[i];
+      const ErrorPoint& now = curve[places[i]];
+      for (size_t place = places[i] + 1; place < curve.size(); ++place) {
+        const double price = (curve[place].error - now.error) /
+                             ((now.density - curve[place].density) * multiply_adds);
+        if (price < lowest_price)
+          std::tie(lowest_price, chosen, next_place) = std::tuple(price, i, place);
+      }
+    }
+    if (chosen == layers.size()) break;
+    const auto& [multiply_adds, curve] = layers[chosen];
+    const double step = densities[chosen] - curve[next_place].density;
+    densities[chosen] -= std::min(step, to_save / multiply_adds);
+    to_save -= step * multiply_adds;
+    places[chosen] = next_place;
+  }
+  return densities;
 }
 
 }  // namespace shflbw::prune

@@ -1,38 +1,27 @@
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include <shflbw/core/gradient_listener.h>
+#include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
+#include <shflbw/layers/affine.h>
 #include <shflbw/prune/calibration.h>
 
 namespace shflbw::prune {
 namespace {
 
-/// Undoes the side effects of calibration when it goes out of scope.
-class CalibrationScope {
- public:
-  explicit CalibrationScope(const Module& model) : model_(model) {
-    for (const Named<Parameter>& parameter : model.parameters()) {
-      const Tensor& value = parameter.item->value();
-      if (!parameter.item->is_learned()) statistics_.emplace_back(value, value.clone());
-    }
+void level_gates(const Tensor& sizes, int gates) {
+  const auto sum_of = [](const Tensor& part) {
+    return std::accumulate(part.data(), part.data() + part.size(), 0.0);
+  };
+  const double share = sum_of(sizes) / gates;
+  const int64_t rows = sizes.dim(0) / gates;
+  for (int gate = 0; gate < gates; ++gate) {
+    const Tensor part = sizes.slice(gate * rows, (gate + 1) * rows);
+    if (const double sum = sum_of(part); sum > 0) scale(part, static_cast<float>(share / sum));
   }
-  ~CalibrationScope() {
-    for (const auto& [live, saved] : statistics_) live.copy_from(saved);
-    for (const Named<Weight>& weight : model_.weights()) weight.item->set_observer({});
-    clear_gradients();
-  }
-  CalibrationScope(const CalibrationScope&) = delete;
-  CalibrationScope& operator=(const CalibrationScope&) = delete;
-
-  void clear_gradients() const {
-    for (const auto& [name, variable] : model_.learned_variables()) variable.clear_grad();
-  }
-
- private:
-  const Module& model_;
-  std::vector<std::pair<Tensor, Tensor>> statistics_;
-};
+}
 
 Tensor root_mean(const Tensor& sums, int64_t count) {
   Tensor roots = as_matrix(sums.to(Device::kCpu));
@@ -43,6 +32,33 @@ Tensor root_mean(const Tensor& sums, int64_t count) {
 }
 
 }  // namespace
+
+CalibrationScope::CalibrationScope(Module& model, Mode mode)
+    : model_(model), was_training_(model.is_training()) {
+  model.unpack();
+  if (mode == Mode::kEvaluation) model.set_training(false);
+  for (const Named<Parameter>& parameter : model.parameters()) {
+    const Tensor& value = parameter.item->value();
+    if (model.is_training() && !parameter.item->is_learned()) {
+      statistics_.emplace_back(value, value.clone());
+    }
+  }
+}
+
+CalibrationScope::~CalibrationScope() {
+  for (const auto& [live, saved] : statistics_) live.copy_from(saved);
+  for (const Named<Weight>& weight : model_.weights()) {
+    weight.item->set_observer({});
+    weight.item->set_tap({});
+  }
+  model_.unpack();
+  if (model_.is_training() != was_training_) model_.set_training(was_training_);
+  clear_gradients();
+}
+
+void CalibrationScope::clear_gradients() const {
+  for (const auto& [name, variable] : model_.learned_variables()) variable.clear_grad();
+}
 
 std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batches,
                                    std::span<Weight* const> weights, Ranks& ranks) {
@@ -62,7 +78,10 @@ std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batch
       add_product(sums[i], grad, grad);
     }
   }
-  for (Tensor& sum : sums) sum = root_mean(sum, batches);
+  for (size_t i = 0; i < weights.size(); ++i) {
+    sums[i] = root_mean(sums[i], batches);
+    if (weights[i]->gates() > 1) level_gates(sums[i], weights[i]->gates());
+  }
   return sums;
 }
 
@@ -82,6 +101,54 @@ std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batch
     ranks.finish_sums();  // One at a time, since MPI holds a copy of each.
   }
   return grams;
+}
+
+void refresh_statistics(const ScheduleContext& context, int64_t batches, Ranks& ranks) {
+  std::vector<std::pair<Tensor, Tensor>> statistics;  // The live one, and its sum over the batches.
+  for (const auto& [name, parameter, aliases] : context.model.parameters()) {
+    if (!parameter->is_learned() &&
+        (name.ends_with("running_mean") || name.ends_with("running_var"))) {
+      statistics.emplace_back(parameter->value(), Tensor::zeros_like(parameter->value()));
+    }
+  }
+  if (statistics.empty() || !context.model.is_training()) return;
+  double seen = 0;
+  {
+    const CalibrationScope scope(context.model);
+    const NoGrad no_grad;
+    for (int64_t batch = 0; batch < batches; ++batch) {
+      // From zero, a statistic moves to the batch's own times the momentum.
+      for (const auto& [live, sum] : statistics) fill(live, 0);
+      if (!context.calibration_loss(batch).defined()) continue;
+      for (const auto& [live, sum] : statistics) add_scaled(sum, live);
+      ++seen;
+    }
+  }
+  seen = ranks.sum({seen}).front();
+  for (const auto& [live, sum] : statistics) ranks.start_sum(sum);
+  ranks.finish_sums();
+  for (const auto& [live, sum] : statistics) {
+    // A norm that the batches did not reach has no new statistics.
+    if (dot(sum, sum).value().item() == 0) continue;
+    scale(sum, static_cast<float>(1 / (seen * kBatchNormMomentum)));
+    live.copy_from(sum);
+  }
+}
+
+std::vector<double> count_multiply_adds(Module& model, std::span<Weight* const> weights,
+                                        const std::function<void()>& run) {
+  std::vector<double> counts(weights.size());
+  const CalibrationScope scope(model, CalibrationScope::Mode::kEvaluation);
+  for (size_t i = 0; i < weights.size(); ++i) {
+    weights[i]->set_tap(
+        [&counts, i](const Affine& layer, const Tensor& /*input*/, const Variable& sum) {
+          counts[i] += static_cast<double>(sum.value().rows() * layer.weight().value().size());
+          return sum;
+        });
+  }
+  const NoGrad no_grad;
+  run();
+  return counts;
 }
 
 }  // namespace shflbw::prune

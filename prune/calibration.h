@@ -13,11 +13,39 @@
 
 namespace shflbw::prune {
 
-/// For each weight, sqrt(mean g^2) over the batches, as host [M, K]; ones if no gradient came.
+/// Undoes the side effects of calibration when it goes out of scope.
+class CalibrationScope {
+ public:
+  /// kEvaluation turns dropout and batch statistics off. Weights may then be packed.
+  enum class Mode : uint8_t { kAsItIs, kEvaluation };
+
+  explicit CalibrationScope(Module& model, Mode mode = Mode::kAsItIs);
+  ~CalibrationScope();
+  CalibrationScope(const CalibrationScope&) = delete;
+  CalibrationScope& operator=(const CalibrationScope&) = delete;
+
+  void clear_gradients() const;
+
+ private:
+  Module& model_;
+  bool was_training_;
+  /// Each of batch norm's statistics that training mode would move, and its value.
+  std::vector<std::pair<Tensor, Tensor>> statistics_;
+};
+
+/// For each weight, sqrt(mean g^2) over the batches, as host [M, K]; ones if no gradient came. The
+/// gates of an LSTM are scaled to the same mean, or those with small gradients would lose all.
 std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batches,
                                    std::span<Weight* const> weights, Ranks& ranks);
 
 std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batches,
                                    std::span<Weight* const> weights, Ranks& ranks);
+
+/// Sets batch norm's running statistics to their means over the batches.
+void refresh_statistics(const ScheduleContext& context, int64_t batches, Ranks& ranks);
+
+/// For each weight, the multiply-adds that it takes, when dense, while `run` evaluates the model.
+std::vector<double> count_multiply_adds(Module& model, std::span<Weight* const> weights,
+                                        const std::function<void()>& run);
 
 }  // namespace shflbw::prune

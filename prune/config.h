@@ -17,8 +17,13 @@ enum class Search : uint8_t { kKMeans, kRefined };
 /// |w|, or |w| * sqrt(mean g^2) over the calibration batches.
 enum class Score : uint8_t { kMagnitude, kGradient };
 
-/// The same sparsity in each layer, or whatever one score threshold over all layers gives each.
-enum class Allocation : uint8_t { kUniform, kGlobal };
+/// The same sparsity in each layer; whatever one score threshold over all layers gives each; or
+/// whatever removes that share of the multiply-adds at the least error.
+enum class Allocation : uint8_t { kUniform, kGlobal, kCompute };
+
+/// A cut keeps the weights with the best Score, or it chooses and fits them layer by layer so that
+/// the outputs change least.
+enum class PruneMethod : uint8_t { kScore, kReconstruct };
 
 /// Overrides settings for some layers. Where rules overlap, the last to give a setting wins.
 struct LayerRule {
@@ -37,21 +42,23 @@ struct PruneConfig {
   double sparsity = 0.75;
   std::vector<LayerRule> layers;
 
-  /// Layers whose sparsity a rule gives stay out of a global threshold.
+  /// Layers whose sparsity a rule gives stay out of a global or compute allocation.
   Allocation allocation = Allocation::kUniform;
-  /// The share of each layer that a global threshold has to leave.
+  /// The share of each layer that a global or compute allocation has to leave.
   double min_density = 0.02;
 
   Search search = Search::kRefined;
   Score score = Score::kMagnitude;
   /// After each cut, fit the kept weights by least squares to what the layer computed before it.
   bool refit = false;
-  /// The refit's ridge term, as a share of the inputs' mean square.
+  /// The ridge term of the refit and of reconstruction, as a share of the inputs' mean square.
   double refit_damping = 0.01;
-  /// For gradient scores and the refit.
+  /// For all that a cut learns from data.
   int64_t calibration_batches = 32;
 
   uint64_t seed = 0;
+  /// Under kReconstruct, a cut does not use `refit`.
+  PruneMethod method = PruneMethod::kScore;
 };
 
 /// One cut, with no training.

@@ -87,7 +87,7 @@ PlannedLayer plan_layer(const PrunableLayer& layer, const std::vector<PrunableLa
                layer.name, planned.spec.sparsity);
   }
   planned.shares_threshold =
-      config.allocation == Allocation::kGlobal && sparsity_rule == nullptr && !two_of_four;
+      config.allocation != Allocation::kUniform && sparsity_rule == nullptr && !two_of_four;
   return planned;
 }
 

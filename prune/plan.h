@@ -27,7 +27,7 @@ struct PrunableLayer {
 struct PlannedLayer : PrunableLayer {
   /// What to pass to search_mask, with a seed derived from the name. Sparsity 0 means dense.
   MaskSpec spec;
-  /// Whether a global threshold decides the sparsity at each cut; spec's is then the mean.
+  /// Whether a global or compute allocation decides the sparsity; spec's is then the mean.
   bool shares_threshold = false;
   /// Why the layer stays dense; empty if it is pruned.
   std::string dense_reason;

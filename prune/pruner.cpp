@@ -6,6 +6,8 @@
 #include <shflbw/prune/calibration.h>
 #include <shflbw/prune/parallel.h>
 #include <shflbw/prune/pruner.h>
+#include <shflbw/prune/reconstruction/layerwise.h>
+#include <shflbw/prune/reconstruction/recording.h>
 #include <shflbw/prune/saved_state.h>
 #include <shflbw/prune/search/selection.h>
 
@@ -13,6 +15,7 @@ namespace shflbw::prune {
 namespace {
 
 constexpr const char* kRememberedPrefix = "last_mask.";
+constexpr const char* kAllocatedPrefix = "allocated_sparsity.";
 /// A refit that needs more memory than this goes over the calibration batches several times.
 constexpr int64_t kMostGramBytes = int64_t{1} << 29;
 
@@ -21,29 +24,12 @@ int64_t gram_bytes(const PlannedLayer& layer) {
   return columns * columns * size_of(DType::kF32);
 }
 
-std::vector<Weight*> weights_of(const Targets& layers) {
-  std::vector<Weight*> weights(layers.size());
-  std::ranges::transform(layers, weights.begin(), &Target::weight);
-  return weights;
-}
-
 /// The rank that searches and refits each layer.
 std::vector<int> layer_owners(const Targets& layers, const Ranks& ranks) {
   std::vector<int64_t> sizes(layers.size());
   std::ranges::transform(layers, sizes.begin(),
                          [](const Target* layer) { return element_count(layer->shape); });
   return assign_jobs(sizes, ranks.size());
-}
-
-/// Gives all ranks the mask that `owner` found for the layer.
-void broadcast_mask(Mask& mask, const PlannedLayer& layer, int owner, Ranks& ranks) {
-  if (ranks.rank() != owner) mask = blank_mask(layer);
-  const Tensor row_order = Tensor::from(mask.row_order);
-  const Tensor keep = Tensor::from(mask.keep);
-  ranks.broadcast(row_order, owner);
-  ranks.broadcast(keep, owner);
-  mask.row_order = row_order.to_vector<int32_t>();
-  mask.keep = keep.to_vector<uint8_t>();
 }
 
 double counted_sparsity(const Targets& layers) {
@@ -81,6 +67,20 @@ Tensor scores_of(const Target& layer, const Tensor& value, const Tensor& sensiti
   return scores;
 }
 
+std::vector<Tensor> scores_of(const Targets& layers, const std::vector<Tensor>& values,
+                              const std::vector<Tensor>& sensitivities) {
+  std::vector<Tensor> scores(layers.size());
+  for (size_t i = 0; i < layers.size(); ++i) {
+    scores[i] = scores_of(*layers[i], values[i], sensitivities[i]);
+  }
+  return scores;
+}
+
+bool regrows_any(const Mask& before, const Mask& after) {
+  const auto old_keep = before.expand().to_vector<uint8_t>();
+  return !std::ranges::equal(old_keep, after.expand().to_vector<uint8_t>(), std::greater_equal<>());
+}
+
 /// The entries that `min_density` guarantees, in whole vectors or blocks, but no more than the
 /// layer would keep under uniform sparsity.
 int64_t floor_of(int64_t size, const MaskSpec& spec, double min_density) {
@@ -90,6 +90,22 @@ int64_t floor_of(int64_t size, const MaskSpec& spec, double min_density) {
 }
 
 }  // namespace
+
+std::vector<Weight*> weights_of(const Targets& layers) {
+  std::vector<Weight*> weights(layers.size());
+  std::ranges::transform(layers, weights.begin(), &Target::weight);
+  return weights;
+}
+
+void broadcast_mask(Mask& mask, const PlannedLayer& layer, int owner, Ranks& ranks) {
+  if (ranks.rank() != owner) mask = blank_mask(layer);
+  const Tensor row_order = Tensor::from(mask.row_order);
+  const Tensor keep = Tensor::from(mask.keep);
+  ranks.broadcast(row_order, owner);
+  ranks.broadcast(keep, owner);
+  mask.row_order = row_order.to_vector<int32_t>();
+  mask.keep = keep.to_vector<uint8_t>();
+}
 
 void Target::impose(Mask mask) {
   weight->set_mask(std::move(mask));
@@ -109,8 +125,13 @@ Pruner::Pruner(PruneConfig config, ScheduleContext context, Ranks& ranks)
       context_(std::move(context)),
       ranks_(&ranks),
       plan_(make_plan(context_.model, config_)) {
+  const bool reconstructs = config_.method == PruneMethod::kReconstruct;
+  if (reconstructs) config_.refit = false;
   require(context_.calibration_loss || (config_.score == Score::kMagnitude && !config_.refit),
           "gradient scores and the refit need calibration batches");
+  require(
+      context_.calibration_batch || (!reconstructs && config_.allocation != Allocation::kCompute),
+      "reconstruction and the compute allocation need ScheduleContext::calibration_batch");
   const std::vector<Named<Weight>> weights = context_.model.weights();
   for (size_t i = 0; i < plan_.size(); ++i) {
     if (plan_[i].is_pruned()) owned_targets_.push_back({plan_[i], weights[i].item});
@@ -133,11 +154,33 @@ void Pruner::begin() {
     note(fmt::format("{} is an accuracy baseline: it runs masked on the dense kernels, no faster",
                      to_string((*baseline)->spec.pattern)));
   }
+  const Targets pool = allocated_by_compute();
+  if (pool.empty()) return;
+  const std::vector<double> sparsities = allocate_by_compute(*this, pool);
+  for (size_t i = 0; i < pool.size(); ++i) {
+    // In the precision that a checkpoint keeps, and never below the budget.
+    const auto rounded = static_cast<float>(sparsities[i]);
+    pool[i]->spec.sparsity = rounded < sparsities[i] ? std::nextafter(rounded, 1.F) : rounded;
+  }
 }
 
-void Pruner::check_outcome() const {
-  if (targets_.empty() || sparsity() > 0) return;
-  fail_input("nothing was pruned: no layer is larger than one vector or block; lower the vector");
+Targets Pruner::allocated_by_compute() const {
+  Targets pool;
+  if (config_.allocation != Allocation::kCompute) return pool;
+  std::ranges::copy_if(targets_, std::back_inserter(pool), &Target::shares_threshold);
+  return pool;
+}
+
+void Pruner::finish() const {
+  if (targets_.empty()) return;
+  if (sparsity() == 0) {
+    fail_input("nothing was pruned: no layer is larger than one vector or block; lower the vector");
+  }
+  // Fitted weights were made to work with the statistics that there are.
+  const bool is_fitted = config_.refit || config_.method == PruneMethod::kReconstruct;
+  if (context_.calibration_loss && !is_fitted) {
+    refresh_statistics(context_, config_.calibration_batches, ranks());
+  }
 }
 
 double Pruner::sparsity() const {
@@ -149,21 +192,29 @@ double Pruner::planned_sparsity() const {
 }
 
 std::vector<Tensor> Pruner::sensitivities(const Targets& layers) const {
+  return sensitivities(layers, config_.calibration_batches);
+}
+
+std::vector<Tensor> Pruner::sensitivities(const Targets& layers, int64_t batches) const {
   if (config_.score == Score::kMagnitude || layers.empty()) {
     return std::vector<Tensor>(layers.size());
   }
-  return gradient_sizes(context_, config_.calibration_batches, weights_of(layers), ranks());
+  return gradient_sizes(context_, batches, weights_of(layers), ranks());
 }
 
 std::vector<MaskSpec> Pruner::specs_for(const Targets& layers, const std::vector<Tensor>& scores,
                                         double share) const {
+  const auto is_pooled = [&](size_t i) {
+    return config_.allocation == Allocation::kGlobal && layers[i]->shares_threshold;
+  };
   std::vector<MaskSpec> specs;
   std::vector<PooledLayer> pool;
   int64_t pooled_size = 0;
   for (size_t i = 0; i < layers.size(); ++i) {
     specs.push_back(layers[i]->spec);
+    specs[i].final_sparsity = share < 1 ? specs[i].sparsity : 0;
     specs[i].sparsity *= share;
-    if (!layers[i]->shares_threshold) continue;
+    if (!is_pooled(i)) continue;
     pool.push_back({scores[i], floor_of(scores[i].size(), specs[i], config_.min_density)});
     pooled_size += scores[i].size();
   }
@@ -172,7 +223,7 @@ std::vector<MaskSpec> Pruner::specs_for(const Targets& layers, const std::vector
       share_by_threshold(pool, kept_budget(pooled_size, config_.sparsity * share));
   auto granted = shares.begin();
   for (size_t i = 0; i < layers.size(); ++i) {
-    if (!layers[i]->shares_threshold) continue;
+    if (!is_pooled(i)) continue;
     const auto [kept, held_by_floor] = *granted++;
     const int64_t size = scores[i].size();
     specs[i].sparsity = static_cast<double>(size - kept) / static_cast<double>(size);
@@ -187,10 +238,7 @@ std::vector<MaskSpec> Pruner::specs_for(const Targets& layers, const std::vector
 
 std::vector<Mask> Pruner::search(const Targets& layers, const std::vector<Tensor>& values,
                                  const std::vector<Tensor>& sensitivities, double share) const {
-  std::vector<Tensor> scores(layers.size());
-  for (size_t i = 0; i < layers.size(); ++i) {
-    scores[i] = scores_of(*layers[i], values[i], sensitivities[i]);
-  }
+  const std::vector<Tensor> scores = scores_of(layers, values, sensitivities);
   const std::vector<MaskSpec> specs = specs_for(layers, scores, share);
   std::vector<Mask> masks(layers.size());
   const std::vector<int> owners = layer_owners(layers, ranks());
@@ -200,9 +248,7 @@ std::vector<Mask> Pruner::search(const Targets& layers, const std::vector<Tensor
   }
   run_jobs(std::ssize(own), [&](int64_t job) {
     const size_t i = own[job];
-    const std::optional<Mask>& remembered = layers[i]->remembered;
-    masks[i] =
-        search_mask(scores[i], specs[i], remembered ? &*remembered : layers[i]->weight->mask());
+    masks[i] = search_mask(scores[i], specs[i], layers[i]->last_mask());
   });
   for (size_t i = 0; i < layers.size(); ++i)
     broadcast_mask(masks[i], *layers[i], owners[i], ranks());
@@ -239,19 +285,41 @@ void Pruner::cut(const Targets& layers, const std::vector<Tensor>& sensitivities
   if (layers.empty()) return;
   std::vector<Tensor> values;
   for (const Target* layer : layers) values.push_back(layer->weight->value());
-  std::vector<Mask> masks = search(layers, values, sensitivities, share);
-  if (config_.refit) refit(layers, masks);
-  for (size_t i = 0; i < layers.size(); ++i) {
-    layers[i]->impose(std::move(masks[i]));
-    context_.optimizer.forget_pruned(layers[i]->name, layers[i]->weight->keep());
+  if (config_.method == PruneMethod::kReconstruct) {
+    const std::vector<MaskSpec> specs =
+        specs_for(layers, scores_of(layers, values, sensitivities), share);
+    reconstruct_layers(*this, layers, specs);
+  } else {
+    std::vector<Mask> masks = search(layers, values, sensitivities, share);
+    if (config_.refit) refit(layers, masks);
+    for (size_t i = 0; i < layers.size(); ++i) impose(*layers[i], std::move(masks[i]));
   }
   note(fmt::format("pruned {} layer{}: sparsity {:.2f}% asked, {:.2f}% counted", layers.size(),
                    layers.size() == 1 ? "" : "s", 100 * share * asked_sparsity(layers),
                    100 * counted_sparsity(layers)));
 }
 
+void Pruner::cut(const Targets& layers, double share) {
+  const bool uses_scores =
+      config_.method == PruneMethod::kScore || config_.allocation == Allocation::kGlobal;
+  cut(layers, uses_scores ? sensitivities(layers) : std::vector<Tensor>(layers.size()), share);
+}
+
+void Pruner::impose(Target& layer, Mask mask) const {
+  const Mask* before = layer.weight->mask();
+  if (before != nullptr && regrows_any(*before, mask)) {
+    context_.optimizer.regrow_pruned(layer.name, layer.weight->keep());
+  }
+  layer.impose(std::move(mask));
+  context_.optimizer.forget_pruned(layer.name, layer.weight->keep());
+}
+
 TensorMap Pruner::state() const {
   TensorMap state;
+  for (const Target* layer : allocated_by_compute()) {
+    state[kAllocatedPrefix + layer->name] =
+        Tensor::from(std::vector{static_cast<float>(layer->spec.sparsity)});
+  }
   for (const Target& target : owned_targets_) {
     if (target.remembered) save_mask(state, kRememberedPrefix + target.name, *target.remembered);
   }
@@ -259,6 +327,9 @@ TensorMap Pruner::state() const {
 }
 
 void Pruner::load_state(const TensorMap& state) {
+  for (Target* layer : allocated_by_compute()) {
+    layer->spec.sparsity = read_tensor(state, kAllocatedPrefix + layer->name, {1}).item();
+  }
   for (Target& target : owned_targets_) {
     const std::string key = kRememberedPrefix + target.name;
     target.remembered.reset();
@@ -269,14 +340,20 @@ void Pruner::load_state(const TensorMap& state) {
 int64_t cut_bytes(const PrunePlan& plan, const PruneConfig& config) {
   int64_t weights = 0;
   int64_t grams = 0;
+  int64_t largest_gram = 0;
   for (const PlannedLayer& layer : plan) {
     if (!layer.is_pruned()) continue;
     weights += element_count(layer.shape) * size_of(DType::kF32);
     grams += gram_bytes(layer);
+    largest_gram = std::max(largest_gram, gram_bytes(layer));
+  }
+  int64_t fitting = config.refit ? std::min(grams, kMostGramBytes) : 0;
+  if (config.method == PruneMethod::kReconstruct || config.allocation == Allocation::kCompute) {
+    // One layer's Gram matrix, its covariance, and a factor of that for each thread.
+    fitting = kRecordingBytes + (2 + thread_count()) * largest_gram;
   }
   // The scores or the refitted values, the sensitivities, and the masks at a byte an entry.
-  return weights + (config.score == Score::kGradient ? weights : 0) + weights / 4 +
-         (config.refit ? std::min(grams, kMostGramBytes) : 0);
+  return weights + (config.score == Score::kGradient ? weights : 0) + weights / 4 + fitting;
 }
 
 }  // namespace shflbw::prune

@@ -8,6 +8,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/prune/parallel.h>
+#include <shflbw/prune/patches.h>
 #include <shflbw/prune/refit.h>
 
 namespace shflbw {
@@ -15,28 +16,6 @@ namespace {
 
 /// A batch of images has many more patches than the estimate needs.
 constexpr int64_t kMostRowsPerInput = 4096;
-
-/// Writes the patch under output pixel `index` of the batch; `patch` starts as zeros.
-void copy_patch(const Tensor& images, const ConvGeometry& conv, int64_t index, float* patch) {
-  const int64_t height = images.dim(1);
-  const int64_t width = images.dim(2);
-  const int64_t channels = images.dim(3);
-  const int64_t across = conv.output_width(width);
-  const int64_t down = conv.output_height(height);
-  const int64_t top = index / across % down * conv.stride - conv.padding;
-  const int64_t left = index % across * conv.stride - conv.padding;
-  const float* image = images.data() + index / (across * down) * height * width * channels;
-  const int64_t taps = conv.kernel_height * conv.kernel_width;
-  for (int64_t tap = 0; tap < taps; ++tap) {
-    const int64_t y = top + tap / conv.kernel_width;
-    const int64_t x = left + tap % conv.kernel_width;
-    if (y < 0 || y >= height || x < 0 || x >= width) continue;
-    const float* pixel = image + (y * width + x) * channels;
-    for (int64_t channel = 0; channel < channels; ++channel) {
-      patch[channel * taps + tap] = pixel[channel];
-    }
-  }
-}
 
 /// Adds to the kept entries of a group's rows the correction d that solves
 /// (gram[kept, kept] + ridge I) d = lost[row, kept]. One factorisation serves all the rows.
@@ -79,20 +58,15 @@ InputGram::InputGram(int64_t columns, std::optional<ConvGeometry> convolution)
 
 void InputGram::add(const Tensor& input) {
   const int64_t columns = matrix_.dim(0);
-  // A linear layer is a 1 x 1 convolution of one-pixel images.
-  const ConvGeometry conv = convolution_.value_or(ConvGeometry{});
-  const Tensor host = input.to(Device::kCpu);
-  const Tensor images = convolution_ ? host : host.reshape({host.rows(), 1, 1, host.dim(-1)});
-  const int64_t patches = element_count(conv.output_shape(images.shape(), 1));
-  require(images.dim(3) * conv.kernel_height * conv.kernel_width == columns,
-          "an input of shape {} does not fit a weight of {} columns", input.shape(), columns);
-
-  const int64_t count = std::min(patches, kMostRowsPerInput);
-  const Tensor sample = Tensor::zeros({count, columns});
+  const prune::Patches patches(input, convolution_);
+  require(patches.width() == columns, "an input of shape {} does not fit a weight of {} columns",
+          input.shape(), columns);
+  const int64_t count = std::min(patches.count(), kMostRowsPerInput);
+  std::vector<int64_t> positions(count);
   for (int64_t i = 0; i < count; ++i) {
-    const int64_t index = count == patches ? i : random_.below(patches);
-    copy_patch(images, conv, index, sample.data() + i * columns);
+    positions[i] = count == patches.count() ? i : random_.below(patches.count());
   }
+  const Tensor sample = patches.at(positions);
   const MatrixView rows{sample.data(), columns};
   backend(Device::kCpu)
       .gemm({.m = columns,

@@ -12,6 +12,14 @@
 
 namespace shflbw {
 
+/// Inputs on which a model is calibrated without labels.
+struct CalibrationBatch {
+  /// Runs the model, in whatever mode it is, and returns its logits [..., C].
+  std::function<Variable()> logits;
+  /// i32 [...], negative where there is only padding. Undefined if there is none.
+  Tensor padding_marks;
+};
+
 /// What a trainer lends to a schedule for one stage. The model and optimizer must outlive it.
 struct ScheduleContext {
   Module& model;
@@ -21,10 +29,17 @@ struct ScheduleContext {
   /// Runs the model on calibration batch 0, 1, ... and returns the scalar training loss. The batch
   /// and its dropout must depend on the index alone, and the training data's position must not
   /// move. The schedule back-propagates if it needs to, then clears the gradients and restores the
-  /// model's statistics. Only gradient scores and the refit call it.
+  /// model's statistics. Gradient scores and the refit need it. If it is given, it also serves to
+  /// refresh batch norm's statistics after the last cut.
   std::function<Variable(int64_t batch)> calibration_loss;
   /// Takes a line for the log. May be empty.
   std::function<void(const std::string& message)> note;
+  /// Calibration batch 0, 1, ..., which must depend on the index alone. Reconstruction and the
+  /// compute allocation need it.
+  std::function<CalibrationBatch(int64_t batch)> calibration_batch;
+  /// Runs the model as it will be deployed, so that the compute allocation can count each layer's
+  /// multiply-adds. If it is empty, they are counted on calibration batch 0.
+  std::function<void()> run_workload;
 };
 
 /// The steps over which the learning-rate schedule runs once, warm-up included:

@@ -125,6 +125,11 @@ Mask shuffled_mask(const Tensor& scores, const MaskSpec& spec, const Mask* previ
   const int64_t rows = scores.dim(0);
   const RowOrder natural = natural_row_order(rows, 1);
   const auto mask_of = [&](const RowOrder& order) { return tile_mask(scores, spec, order, 1); };
+  if (spec.final_sparsity > spec.sparsity) {
+    MaskSpec last = spec;
+    last.sparsity = spec.final_sparsity;
+    return mask_of(shuffled_mask(scores, last, previous).row_order);
+  }
   if (spec.vector == 1 || rows <= spec.vector || spec.sparsity == 0) return mask_of(natural);
 
   const bool warm = previous != nullptr && previous->pattern == Pattern::kShflBw &&

@@ -13,6 +13,8 @@ struct MaskSpec {
   double sparsity = 0;
   Search search = Search::kRefined;
   uint64_t seed = 0;
+  /// If this is above `sparsity`, rows are grouped for it: the cut is a step on the way there.
+  double final_sparsity = 0;
 
   /// The `vector` of the resulting Mask.
   int64_t group_rows() const { return has_sparse_kernel(pattern) ? vector : 1; }

@@ -37,6 +37,15 @@ std::unique_ptr<TaskSetup> read_task_setup(const Section& root) {
   return found ? found->family.read_setup(found->type, root) : nullptr;
 }
 
+int64_t calibration_share(int64_t available, int64_t wanted, const std::filesystem::path& source) {
+  constexpr int64_t kOneScoredIn = 5;
+  if (available < kOneScoredIn) {
+    fail_input("{} has only {} example{}; give at least {}, and better a thousand", source.string(),
+               available, available == 1 ? "" : "s", kOneScoredIn);
+  }
+  return std::min(wanted, available - available / kOneScoredIn);
+}
+
 WeightFile to_weight_file(const Model& model) {
   WeightFile file = state_of(model.network());
   model.describe(file);

@@ -15,6 +15,7 @@
 namespace shflbw {
 
 class Model;
+class Task;
 
 struct Scores {
   /// The task's metric, top-1 or BLEU, in percent.
@@ -42,6 +43,27 @@ struct EvalRequest {
   bool skip_unreadable = false;
 };
 
+/// The examples for a cut without training. What is empty or zero was not given.
+struct SampleRequest {
+  std::filesystem::path data;
+  std::filesystem::path source;
+  std::vector<std::filesystem::path> references;
+  /// How many examples calibrate, and how many others are scored.
+  int64_t count = 0;
+  int64_t limit = 0;
+};
+
+struct Sample {
+  /// One epoch of its training batches is the calibration set, and its test split holds others.
+  std::unique_ptr<Task> task;
+  /// If false there are no labels or references, and the dense model's answers stand in for them.
+  bool has_answers = false;
+};
+
+/// How many of `available` examples calibrate, if the rest must serve for scoring. `source` names
+/// them in the error for too few.
+int64_t calibration_share(int64_t available, int64_t wanted, const std::filesystem::path& source);
+
 /// One piece of typical inference, to be timed. Its inputs are ready, and it does the same work on
 /// every copy of a model.
 struct Workload {
@@ -63,6 +85,8 @@ class Model {
 
   /// The ranks divide the examples, and all get the scores of the whole. Warnings go to `log`.
   virtual Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) = 0;
+  /// The model must be packed, and outlive the result. Progress and warnings go to `log`.
+  virtual Sample open_sample(const SampleRequest& request, std::ostream& log) const = 0;
   /// On made-up inputs, for `bench`. A `batch_size` of 0 picks a usual one.
   virtual Workload workload(int64_t batch_size) const = 0;
 };

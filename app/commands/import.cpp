@@ -2,10 +2,9 @@
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
-#include <shflbw/layers/state.h>
 #include <shflbw/tasks/import/foreign_weights.h>
 #include <shflbw/tasks/import/implied_config.h>
-#include <shflbw/train/plan/run_config.h>
+#include <shflbw/train/run/imported_model.h>
 
 namespace shflbw {
 namespace {
@@ -28,10 +27,8 @@ class ImportCommand final : public Command {
   void run(const Console& console) override {
     output_.check(path_);
     const WeightFile weights = import_weights(path_);
-    const RunConfig config = read_run_config(config_for(weights));
     const std::unique_ptr<Model> model =
-        config.task->make_model({.log = console.err, .seed = config.seed, .start = &weights});
-    load_state(model->network(), weights, path_.string());
+        imported_model(weights, path_.string(), config_for(weights), console.err);
     WeightFile file = to_weight_file(*model);
     copy_origin(weights, file);
 

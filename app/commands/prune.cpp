@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <ostream>
 
 #include <shflbw/app/cli/sparsity_option.h>
@@ -11,7 +12,10 @@
 #include <shflbw/prune/plan.h>
 #include <shflbw/tasks/config/choices.h>
 #include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/import/implied_config.h>
 #include <shflbw/train/plan/prune_config.h>
+#include <shflbw/train/run/cut.h>
+#include <shflbw/train/run/imported_model.h>
 
 namespace shflbw {
 namespace {
@@ -48,7 +52,7 @@ class PruneCommand final : public Command {
     options.add("WEIGHTS", path_, "A model, a PyTorch or safetensors file, or a Marian folder")
         .required();
     output_.declare(options);
-    options.add("--sparsity", sparsity_, "The share to prune from each tensor: 0.75 or 75%")
+    options.add("--sparsity", sparsity_, "The share to prune: 0.75 or 75%")
         .required()
         .value_name("S");
     options.add("--vector", config_.vector, "Rows that share their columns").value_name("V");
@@ -62,23 +66,115 @@ class PruneCommand final : public Command {
     options.add("--exclude", excluded_, "Leaves what matches as it is; may be repeated")
         .value_name("GLOB")
         .one_at_a_time();
+    options.add("--data", sample_.data, "Images to calibrate and score on; labels are optional")
+        .value_name("FOLDER");
+    options.add("--source", sample_.source,
+                "Sentences to calibrate and score on, one on each line");
+    options.add("--reference", sample_.references, "Their translations, for BLEU; may be repeated")
+        .one_at_a_time();
+    options
+        .add("--samples", sample_.count,
+             "How many of them calibrate; by default 1,024 images or 3,000 sentences")
+        .range(2);
+    options
+        .add("--limit", sample_.limit,
+             "How many others are scored; by default 10,000 images or 1,000 sentences")
+        .range(1);
+    options
+        .add("--allocation", allocation_,
+             "With data: what S is a share of; by default compute, the multiply-adds")
+        .choices(spellings_of(allocation_choices()));
     options.add("--seed", seed_, "Of the search").range(0);
     options.add_compute();
     options.examples =
-        "Every 2-D and 4-D tensor is cut by magnitude, with no training: exclude stems, "
-        "embeddings\n"
-        "and classifiers yourself. 'shflbw run' also fine-tunes.\n\nExample:\n"
-        "  shflbw prune resnet50.pth -o cut.safetensors --sparsity 75% --exclude conv1 --exclude "
-        "fc";
+        "With --data or --source, a model's layers are reconstructed from those examples, and the\n"
+        "result is scored and timed. Without data, every 2-D and 4-D tensor of any file is cut by\n"
+        "magnitude: exclude stems, embeddings and classifiers yourself. 'shflbw run' also "
+        "fine-tunes.\n"
+        "\nExamples:\n"
+        "  shflbw prune resnet50.pth -o sparse.safetensors --sparsity 50% --data pictures\n"
+        "  shflbw prune en-de.safetensors -o sparse.safetensors --sparsity 50% --source text.en\n"
+        "  shflbw prune any.pth -o cut.safetensors --sparsity 75% --exclude conv1 --exclude fc";
   }
 
   void run(const Console& console) override {
     const double asked = parse_sparsity_option(sparsity_);
     output_.check(path_);
+    if (!sample_.data.empty() || !sample_.source.empty()) {
+      reconstruct_model(asked, console);
+    } else if (!sample_.references.empty() || sample_.count > 0 || sample_.limit > 0 ||
+               !allocation_.empty()) {
+      fail_input("--reference, --samples, --limit and --allocation need --data or --source");
+    } else {
+      cut_by_magnitude(asked, console);
+    }
+  }
+
+ private:
+  void reconstruct_model(double asked, const Console& console) const {
+    const WeightFile weights = import_weights(path_);
+    const std::unique_ptr<Model> model = model_of(weights, console);
+    model->network().move_to(console.device);
+    Json output = Json::object({});
+    std::string written;
+    const auto save = [&] {
+      WeightFile file = to_weight_file(*model);
+      copy_origin(weights, file);
+      written = output_.write(file, console, output);
+    };
+    RunResults results = cut_on_sample(*model, sample_, reconstruct_config(asked, model->network()),
+                                       save, console.err);
+    results.model_bytes = output_.bytes();
+
+    Table table({"layer", "shape", "sparsity", "speed-up"}, "llrr");
+    for (const LayerResult& layer : results.layers) {
+      if (layer.mask == nullptr) continue;
+      table.add({layer.name, to_string(layer.shape), format_percent(layer.mask->sparsity()),
+                 layer.speed ? format_speedup(layer.speed->time.speedup()) : "-"});
+    }
+    Json result = summary_json(results);
+    result.set("has_answers", results.has_answers).set("output", output_.path().string());
+    console.print(result, table.str() + headline_text(results) + written);
+  }
+
+  std::unique_ptr<Model> model_of(const WeightFile& weights, const Console& console) const {
+    const std::string name = path_.string();
+    if (is_model_file(weights) && !std::filesystem::is_directory(path_))
+      return restore_model(weights, name);
+    const std::optional<Json> implied = implied_config(weights);
+    if (!implied) {
+      fail_input(
+          "{}: these weights do not tell which model they are; first make a model of them "
+          "with 'shflbw import {} --config CONFIG -o MODEL'",
+          name, name);
+    }
+    const Config config = Config::parse(implied->dump(), "the config implied by " + name,
+                                        {"model.init=" + Json(name).dump()});
+    return imported_model(weights, name, config, console.err);
+  }
+
+  /// The rules give the included layers no sparsity of their own, so the allocation covers them.
+  PruneConfig reconstruct_config(double sparsity, const Module& network) const {
+    PruneConfig config = search_config(sparsity);
+    config.method = PruneMethod::kReconstruct;
+    config.allocation =
+        allocation_.empty() ? Allocation::kCompute : value_in(allocation_choices(), allocation_);
+    for (const std::string& glob : included_) config.layers.push_back({glob});
+    for (const auto& [name, weight, aliases] : network.weights()) {
+      const PrunableLayer layer{name, aliases};
+      const auto matches = [&](const std::string& glob) { return layer.matches(glob); };
+      if (!included_.empty() && std::ranges::none_of(included_, matches))
+        config.layers.push_back({name, 0});
+    }
+    for (const std::string& glob : excluded_) config.layers.push_back({glob, 0});
+    return config;
+  }
+
+  void cut_by_magnitude(double asked, const Console& console) const {
     WeightFile file = read_weights(path_);
     drop_training_state(file);
-    const PrunePlan plan =
-        make_plan(naming_file(path_, [&] { return prunable_tensors(file); }), prune_config(asked));
+    const PrunePlan plan = make_plan(naming_file(path_, [&] { return prunable_tensors(file); }),
+                                     magnitude_config(asked));
 
     Table table({"layer", "shape", "pattern", "sparsity", "|w| kept"}, "lllrr");
     Json layers = Json::list();
@@ -106,13 +202,17 @@ class PruneCommand final : public Command {
                             table.str(), format_percent(asked), format_percent(counted), written));
   }
 
- private:
-  PruneConfig prune_config(double sparsity) const {
+  PruneConfig search_config(double sparsity) const {
     PruneConfig config = config_;
     config.pattern = value_in(pattern_choices(), pattern_);
     config.search = value_in(search_choices(), search_);
     config.seed = seed_;
-    config.sparsity = included_.empty() ? sparsity : 0;
+    config.sparsity = sparsity;
+    return config;
+  }
+
+  PruneConfig magnitude_config(double sparsity) const {
+    PruneConfig config = search_config(included_.empty() ? sparsity : 0);
     for (const std::string& glob : included_) config.layers.push_back({glob, sparsity});
     for (const std::string& glob : excluded_) config.layers.push_back({glob, 0});
     return config;
@@ -126,6 +226,8 @@ class PruneCommand final : public Command {
   std::string search_ = spelling_in(search_choices(), config_.search);
   std::vector<std::string> included_;
   std::vector<std::string> excluded_;
+  SampleRequest sample_;
+  std::string allocation_;
   int64_t seed_ = 0;
 };
 

@@ -16,6 +16,12 @@ bool has_pytorch_suffix(const fs::path& path) {
          suffix == ".ckpt";
 }
 
+/// The path may be that of a Marian folder.
+fs::path weights_at(const fs::path& path) {
+  std::error_code error;
+  return fs::is_directory(path, error) ? path / "model.safetensors" : path;
+}
+
 }  // namespace
 
 void WeightOutput::declare(Options& options) {
@@ -29,12 +35,8 @@ void WeightOutput::declare(Options& options) {
 
 void WeightOutput::check(const fs::path& input) const {
   std::error_code error;
-  // Either may be a Marian folder.
-  const auto weights_of = [&](const fs::path& path) {
-    return fs::is_directory(path, error) ? path / "model.safetensors" : path;
-  };
   if (fs::equivalent(input, path_, error) ||
-      fs::equivalent(weights_of(input), weights_of(path_), error)) {
+      fs::equivalent(weights_at(input), weights_at(path_), error)) {
     fail_input("{}: the output would replace the input; give -o another name", path_.string());
   }
 }
@@ -45,11 +47,9 @@ std::string WeightOutput::write(const WeightFile& file, const Console& console,
   for (const DType dtype : {DType::kF32, DType::kF16, DType::kBF16}) {
     if (dtype_ == to_string(dtype)) options.dtype = dtype;
   }
-  fs::path written = path_;
   if (options.format == WeightFormat::kDense && came_from_marian(file) &&
       path_.extension() != ".safetensors" && !has_pytorch_suffix(path_)) {
     write_marian_folder(path_, file, options);
-    written /= "model.safetensors";
   } else {
     write_weight_file(path_, file, options);
     if (options.format == WeightFormat::kDense && !path_.has_extension() &&
@@ -62,10 +62,13 @@ std::string WeightOutput::write(const WeightFile& file, const Console& console,
     console.err << "warning: despite its name, " << path_.string()
                 << " is a safetensors file; read it with safetensors.torch.load_file\n";
   }
-  const auto bytes =
-      static_cast<int64_t>(fs::is_regular_file(written) ? fs::file_size(written) : 0);
-  result.set("output", path_.string()).set("format", format_).set("bytes", bytes);
-  return fmt::format("Wrote {} ({} format, {})\n", path_.string(), format_, format_bytes(bytes));
+  result.set("output", path_.string()).set("format", format_).set("bytes", bytes());
+  return fmt::format("Wrote {} ({} format, {})\n", path_.string(), format_, format_bytes(bytes()));
+}
+
+int64_t WeightOutput::bytes() const {
+  const fs::path written = weights_at(path_);
+  return static_cast<int64_t>(fs::is_regular_file(written) ? fs::file_size(written) : 0);
 }
 
 }  // namespace shflbw

@@ -19,6 +19,10 @@ class WeightOutput {
   /// Adds `output`, `format` and `bytes` to `result`, and returns a line that says the same.
   std::string write(const WeightFile& file, const Console& console, Json& result) const;
 
+  const std::filesystem::path& path() const { return path_; }
+  /// The size of the weights that were written; 0 if they went to a pipe or a device.
+  int64_t bytes() const;
+
  private:
   std::filesystem::path path_;
   std::string format_ = "sparse";

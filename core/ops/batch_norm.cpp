@@ -4,8 +4,6 @@
 namespace shflbw {
 namespace {
 
-constexpr float kRunningMomentum = 0.1F;
-
 // Measured from the first row, so that one pass gives the variance without cancellation.
 struct ShiftedMoments {
   const float* x;
@@ -32,8 +30,8 @@ struct FinishMoments {
     mean[c] = x[c] + offset;
     variance[c] = spread < 0 ? 0 : spread;
     const float unbiased = variance[c] * count / (count > 1 ? count - 1 : 1);
-    running_mean[c] += kRunningMomentum * (mean[c] - running_mean[c]);
-    running_variance[c] += kRunningMomentum * (unbiased - running_variance[c]);
+    running_mean[c] += kBatchNormMomentum * (mean[c] - running_mean[c]);
+    running_variance[c] += kBatchNormMomentum * (unbiased - running_variance[c]);
   }
 };
 

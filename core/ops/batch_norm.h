@@ -5,6 +5,7 @@
 namespace shflbw {
 
 inline constexpr float kBatchNormEpsilon = 1e-5F;
+inline constexpr float kBatchNormMomentum = 0.1F;
 
 /// Each is [C].
 struct BatchNormState {

@@ -1,4 +1,5 @@
 #include <shflbw/core/loops.h>
+#include <shflbw/core/math.h>
 #include <shflbw/core/ops/optimizer_steps.h>
 
 namespace shflbw {
@@ -44,6 +45,22 @@ struct AdamUpdate {
   }
 };
 
+struct AdamUpdateByEntry {
+  /// Without the corrections for the number of steps.
+  AdamUpdate shared;
+  float log_beta1;
+  float log_beta2;
+  float* steps;
+
+  SHFLBW_HOST_DEVICE void operator()(int64_t i) const {
+    steps[i] += 1;
+    AdamUpdate own = shared;
+    own.corrected_rate /= 1 - math::exp(steps[i] * log_beta1);
+    own.square_correction = 1 / (1 - math::exp(steps[i] * log_beta2));
+    own(i);
+  }
+};
+
 void require_same_sizes(const Tensor& value, std::initializer_list<Tensor> others) {
   for (const Tensor& other : others) {
     require(other.size() == value.size(), "optimizer state {} does not fit a parameter {}",
@@ -61,18 +78,30 @@ void SgdStep::apply(const Tensor& value, const Tensor& grad, const Tensor& veloc
 }
 
 void AdamStep::apply(const Tensor& value, const Tensor& grad, const Tensor& mean,
-                     const Tensor& mean_square) const {
+                     const Tensor& mean_square, const Tensor& entry_steps) const {
   require_same_sizes(value, {grad, mean, mean_square});
   const auto correction = [&](double beta) {
-    return 1 / (1 - std::pow(beta, static_cast<double>(number)));
+    return entry_steps.defined() ? 1 : 1 / (1 - std::pow(beta, static_cast<double>(number)));
   };
+  const AdamUpdate update{static_cast<float>(rate * correction(beta1)),
+                          static_cast<float>(decoupled ? 0 : weight_decay),
+                          static_cast<float>(decoupled ? 1 - rate * weight_decay : 1),
+                          static_cast<float>(1 - beta1),
+                          static_cast<float>(1 - beta2),
+                          static_cast<float>(correction(beta2)),
+                          static_cast<float>(epsilon),
+                          value.data(),
+                          grad.data(),
+                          mean.data(),
+                          mean_square.data()};
+  if (!entry_steps.defined()) {
+    for_each_index(value.device(), value.size(), update);
+    return;
+  }
+  require_same_sizes(value, {entry_steps});
   for_each_index(value.device(), value.size(),
-                 AdamUpdate{static_cast<float>(rate * correction(beta1)),
-                            static_cast<float>(decoupled ? 0 : weight_decay),
-                            static_cast<float>(decoupled ? 1 - rate * weight_decay : 1),
-                            static_cast<float>(1 - beta1), static_cast<float>(1 - beta2),
-                            static_cast<float>(correction(beta2)), static_cast<float>(epsilon),
-                            value.data(), grad.data(), mean.data(), mean_square.data()});
+                 AdamUpdateByEntry{update, static_cast<float>(std::log(beta1)),
+                                   static_cast<float>(std::log(beta2)), entry_steps.data()});
 }
 
 }  // namespace shflbw

@@ -26,8 +26,9 @@ struct AdamStep {
   /// 1 at the first update.
   int64_t number;
 
-  void apply(const Tensor& value, const Tensor& grad, const Tensor& mean,
-             const Tensor& mean_square) const;
+  /// If `entry_steps` is defined, it counts each entry's own updates, in place of `number`.
+  void apply(const Tensor& value, const Tensor& grad, const Tensor& mean, const Tensor& mean_square,
+             const Tensor& entry_steps = {}) const;
 };
 
 }  // namespace shflbw

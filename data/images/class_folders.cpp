@@ -58,6 +58,16 @@ std::filesystem::path folder_of_split(const std::filesystem::path& folder, Image
 
 }  // namespace
 
+ImageSet read_unlabelled_images(const std::filesystem::path& folder) {
+  ImageSet set{folder};
+  append_image_files(folder, 0, set);
+  if (set.examples.empty()) {
+    fail_input("{} has no images; expected files such as {}", folder.string(),
+               (folder / "NAME.jpg").string());
+  }
+  return set;
+}
+
 ImageSet read_class_folders(const std::filesystem::path& folder, ImageSplit split) {
   ImageSet set{folder_of_split(folder, split)};
   for (const auto& entry : visible_entries(set.origin)) {

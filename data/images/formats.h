@@ -29,6 +29,9 @@ ImageSet read_cifar(const std::filesystem::path& folder, ImageSplit split);
 /// case both splits are the same images.
 ImageSet read_class_folders(const std::filesystem::path& folder, ImageSplit split);
 
+/// Every image under `folder`, at any depth, with the label 0.
+ImageSet read_unlabelled_images(const std::filesystem::path& folder);
+
 /// The contents of a folder, sorted, without hidden entries and those that systems leave behind.
 std::vector<std::filesystem::directory_entry> visible_entries(const std::filesystem::path& folder);
 

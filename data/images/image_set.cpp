@@ -68,6 +68,10 @@ ImageSet split_off(ImageSet& set, int64_t count) {
   return taken;
 }
 
+void keep_at_most(ImageSet& set, int64_t limit) {
+  if (limit > 0 && limit < set.size()) set = split_off(set, limit);
+}
+
 void relabel(ImageSet& set, const std::vector<std::string>& names, int64_t classes) {
   const bool set_has_names = !set.class_names.empty();
   if (set_has_names && !names.empty()) {

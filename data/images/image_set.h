@@ -33,6 +33,9 @@ struct ImageSet {
 /// come sorted, but always alike; both sets keep their order.
 ImageSet split_off(ImageSet& set, int64_t count);
 
+/// Draws `limit` examples in that way and drops the others. A limit of 0 keeps all.
+void keep_at_most(ImageSet& set, int64_t limit);
+
 /// Changes the labels to those of a model with `classes` outputs, which are called `names` unless
 /// that is empty. Labels go by name if both sides have names, and by position otherwise. A class
 /// that the model lacks is an InputError.

@@ -24,8 +24,17 @@ double squared_norm(const Tensor& tensor) {
   return dot(tensor, tensor).value().item();
 }
 
+/// Each entry's weight in the norm that gradient scores stand for: its squared sensitivity, scaled
+/// to a mean of 1 in the layer so that rho keeps its meaning.
+Tensor norm_weights_of(const Tensor& sensitivity, const Tensor& weight) {
+  const Tensor squares = Tensor::zeros_like(sensitivity);
+  const double mean = squared_norm(sensitivity) / static_cast<double>(sensitivity.size());
+  add_product(squares, sensitivity, sensitivity, static_cast<float>(1 / mean));
+  return squares.reshape(weight.shape()).to(weight.device());
+}
+
 /// Trains on loss + rho / 2 * |W - Z + U|^2. After each round Z becomes the projection of W + U on
-/// the pattern, and U grows by W - Z.
+/// the pattern, and U grows by W - Z. The penalty and the projection use the same norm.
 class Admm final : public PruningSchedule {
  public:
   Admm(const AdmmConfig& config, std::unique_ptr<Pruner> pruner)
@@ -40,8 +49,8 @@ class Admm final : public PruningSchedule {
       projections_.push_back(layer->weight->value().clone());
       duals_.push_back(Tensor::zeros_like(layer->weight->value()));
     }
-    // Measured once: Z could not settle if the scores' scale moved under it.
     sensitivities_ = pruner().sensitivities(layers());
+    derive_norm_weights();
     project();
   }
 
@@ -53,7 +62,11 @@ class Admm final : public PruningSchedule {
       if (!weight.grad().defined()) continue;
       const Tensor pull = add(weight.value(), projections_[i], 1, -1).value();
       add_scaled(pull, duals_[i]);
-      add_scaled(weight.grad(), pull, rho);
+      if (norm_weights_[i].defined()) {
+        add_product(weight.grad(), pull, norm_weights_[i], rho);
+      } else {
+        add_scaled(weight.grad(), pull, rho);
+      }
     }
   }
 
@@ -63,6 +76,7 @@ class Admm final : public PruningSchedule {
       add_scaled(duals_[i], layers()[i]->weight->value());
       projections_[i].copy_from(duals_[i]);
     }
+    renew_sensitivities();
     project();
     for (size_t i = 0; i < layers().size(); ++i) {
       add_scaled(duals_[i], projections_[i], -1);
@@ -76,7 +90,7 @@ class Admm final : public PruningSchedule {
 
   void finish() override {
     pruner().cut(layers(), sensitivities_);
-    pruner().check_outcome();
+    pruner().finish();
   }
 
   std::map<std::string, double> metrics() const override {
@@ -111,10 +125,31 @@ class Admm final : public PruningSchedule {
         sensitivities_[i] = read_tensor(state, kSensitivityPrefix + name, as_matrix(value).shape());
       }
     }
+    derive_norm_weights();
   }
 
  private:
   const Targets& layers() const { return pruner().targets(); }
+
+  /// Moves them a part of the way to a new, cheaper estimate. Z could not settle if they jumped.
+  void renew_sensitivities() {
+    constexpr int64_t kParts = 4;
+    const std::vector<Tensor> fresh =
+        pruner().sensitivities(layers(), ceil_div(pruner().config().calibration_batches, kParts));
+    for (size_t i = 0; i < layers().size(); ++i) {
+      if (!fresh[i].defined()) continue;
+      sensitivities_[i] = add(sensitivities_[i], fresh[i], 1 - 1.F / kParts, 1.F / kParts).value();
+    }
+    derive_norm_weights();
+  }
+
+  void derive_norm_weights() {
+    norm_weights_.assign(layers().size(), {});
+    for (size_t i = 0; i < layers().size(); ++i) {
+      if (!sensitivities_[i].defined()) continue;
+      norm_weights_[i] = norm_weights_of(sensitivities_[i], layers()[i]->weight->value());
+    }
+  }
 
   /// Projects each Z on the pattern in place, from its last grouping, and measures W against it.
   void project() {
@@ -135,7 +170,9 @@ class Admm final : public PruningSchedule {
   Phases phases_;
   std::vector<Tensor> projections_;
   std::vector<Tensor> duals_;
+  /// Both hold undefined tensors under magnitude scores.
   std::vector<Tensor> sensitivities_;
+  std::vector<Tensor> norm_weights_;
   int64_t round_ = 0;
   float residual_ = 0;
 };

@@ -41,18 +41,19 @@ class Gradual final : public PruningSchedule {
     if (at_target_) return;
     cut(1);
     at_target_ = true;
-    pruner().check_outcome();
+    pruner().finish();
   }
 
   std::map<std::string, double> metrics() const override { return {{"sparsity", sparsity_}}; }
 
   TensorMap state() const override {
-    TensorMap state;
+    TensorMap state = pruner().state();
     save_count(state, kAtTargetKey, at_target_ ? 1 : 0);
     return state;
   }
 
   void load_state(const TensorMap& state) override {
+    pruner().load_state(state);
     at_target_ = read_count(state, kAtTargetKey) != 0;
     sparsity_ = pruner().sparsity();
   }

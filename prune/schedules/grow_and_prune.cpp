@@ -40,7 +40,7 @@ class GrowAndPrune : public PruningSchedule {
 
   void finish() override {
     end_stage();
-    pruner().check_outcome();
+    pruner().finish();
   }
 
   RateWindow rate_window(int64_t step) const override {
@@ -72,8 +72,13 @@ class GrowAndPrune : public PruningSchedule {
   void set_phase(int64_t phase) { phase_ = phase; }
 
   void grow() {
-    for (Target* layer : partition(grown())) layer->release();
-    if (restart_) pruner().context().optimizer.restart();
+    Optimizer& optimizer = pruner().context().optimizer;
+    for (Target* layer : partition(grown())) {
+      if (layer->weight->mask() != nullptr)
+        optimizer.regrow_pruned(layer->name, layer->weight->keep());
+      layer->release();
+    }
+    if (restart_) optimizer.restart();
     pruner().note(fmt::format("phase {} of {}: partition {} trains dense", phase_ + 1,
                               phases_.count(), grown() + 1));
   }

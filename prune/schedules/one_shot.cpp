@@ -10,7 +10,7 @@ class OneShot final : public PruningSchedule {
   void begin() override {
     pruner().begin();
     pruner().cut(pruner().targets());
-    pruner().check_outcome();
+    pruner().finish();
   }
 };
 

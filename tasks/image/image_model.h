@@ -45,6 +45,7 @@ class ImageModel final : public Model {
   Module& network() const override { return *network_; }
   void describe(WeightFile& file) const override;
   Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) override;
+  Sample open_sample(const SampleRequest& request, std::ostream& log) const override;
   Workload workload(int64_t batch_size) const override;
 
  private:

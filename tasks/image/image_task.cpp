@@ -12,13 +12,6 @@
 namespace shflbw {
 namespace {
 
-struct ImageSplits {
-  ImageSet train;
-  /// May be empty.
-  ImageSet validation;
-  ImageSet test;
-};
-
 class ImageTask final : public Task {
  public:
   ImageTask(const ImageModel& model, ImageSplits splits, const ImageLoaderOptions& options,
@@ -124,10 +117,6 @@ class ImageTask final : public Task {
   SkippedImages skipped_in_training_;
   SkippedImages skipped_in_evaluation_;
 };
-
-void keep_at_most(ImageSet& set, int64_t limit) {
-  if (limit > 0 && limit < set.size()) set = split_off(set, limit);
-}
 
 ImageSet hold_out(ImageSet& train, double share) {
   if (share == 0) return {};
@@ -254,6 +243,12 @@ class ImageSetup final : public TaskSetup {
 };
 
 }  // namespace
+
+std::unique_ptr<Task> make_image_task(const ImageModel& model, ImageSplits splits,
+                                      const ImageLoaderOptions& options,
+                                      const TaskContext& context) {
+  return std::make_unique<ImageTask>(model, std::move(splits), options, context);
+}
 
 ModelFamily image_family() {
   return {{"resnet"},

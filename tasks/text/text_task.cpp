@@ -5,6 +5,7 @@
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/data/text/length_batcher.h>
+#include <shflbw/tasks/text/text_batch.h>
 #include <shflbw/tasks/text/text_data.h>
 #include <shflbw/tasks/text/text_model.h>
 #include <shflbw/tasks/text/text_task.h>
@@ -63,32 +64,11 @@ class BatchedText {
       batches_ = batcher_.batches(seed_, epoch);
       epoch_ = epoch;
     }
-    std::vector<TokenIds> sources;
-    std::vector<TokenIds> inputs;
-    std::vector<TokenIds> labels;
-    const LengthBatcher::Batch& pairs = batches_.at(index);
-    for (const int32_t pair : pairs) {
-      const auto target = corpus_.sentence(pair, Side::kTarget);
-      sources.push_back(encoder_input(corpus_.sentence(pair, Side::kSource), special_));
-      std::ranges::copy(target, std::back_inserter(inputs.emplace_back(1, special_.start)));
-      labels.emplace_back(target.begin(), target.end()).push_back(special_.end);
+    TextBatchBuilder builder(special_);
+    for (const int32_t pair : batches_.at(index)) {
+      builder.add(corpus_.sentence(pair, Side::kSource), corpus_.sentence(pair, Side::kTarget));
     }
-    const int64_t begin = std::ssize(pairs) * part / parts;
-    const int64_t end = std::ssize(pairs) * (part + 1) / parts;
-    if (begin == end) return {};
-    int64_t count = 0;
-    for (int64_t i = begin; i < end; ++i) count += std::ssize(labels[i]);
-    // A part keeps the padding of the whole batch, which the refit sees among a layer's inputs.
-    const auto own = [&](const TokenBatch& whole) {
-      return TokenBatch{whole.ids.slice(begin, end), whole.lengths.slice(begin, end)}.to(device_);
-    };
-    return {.forward =
-                [source = own(TokenBatch::from(sources)),
-                 target = own(TokenBatch::from(inputs))](Module& network) {
-                  return dynamic_cast<Seq2Seq&>(network).forward(source, target);
-                },
-            .labels = own(TokenBatch::from(labels, -1)).ids,
-            .count = count};
+    return builder.part(part, parts, device_);
   }
 
  private:

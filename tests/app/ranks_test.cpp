@@ -50,12 +50,13 @@ class UnderMpi : public TinyRuns {
     return outcome;
   }
 
-  void expect_model_near(const std::string& out, const std::string& reference) const {
+  void expect_model_near(const std::string& out, const std::string& reference,
+                         double tolerance = 1e-4) const {
     const WeightFile found = read_weight_file(path(out + "/model.safetensors"));
     const WeightFile expected = read_weight_file(path(reference + "/model.safetensors"));
     EXPECT_TRUE(found.masks == expected.masks);
     for (const auto& [name, tensor] : expected.tensors) {
-      EXPECT_TRUE(near(found.tensors.at(name), tensor, 1e-4)) << name;
+      EXPECT_TRUE(near(found.tensors.at(name), tensor, tolerance)) << name;
     }
   }
 
@@ -119,6 +120,22 @@ TEST_F(UnderMpi, RanksMatchOneProcessThroughEveryKindOfStage) {
     for (const char* key : {"bleu", "chrf", "count"}) {
       EXPECT_EQ(outcome.json()["details"]["sparse"][key].number(),
                 alone["details"]["sparse"][key].number());
+    }
+  }
+}
+
+TEST_F(UnderMpi, RanksReconstructAsOneProcessDoes) {
+  for (const char* task : {"text", "images"}) {
+    config = task;
+    const Arguments settings = {"stages=[{type: prune}]", "prune.method=reconstruct",
+                                "prune.allocation=compute", "prune.calibration_batches=5"};
+    summary(config + "1", settings);
+    for (const int ranks : {2, 3}) {
+      const std::string out = config + std::to_string(ranks);
+      SCOPED_TRACE(out);
+      succeed(ranks, out, settings);
+      // Least squares magnifies the rounding of sums that are taken in another order.
+      expect_model_near(out, config + "1", 2e-3);
     }
   }
 }

@@ -15,7 +15,8 @@ constexpr const char* kEveryKindOfStage = R"(stages=[
   {type: train, steps: 14, validation: {keep: best}},
   {type: gradual, steps: 8, cuts: 3, prune: {sparsity: 0.25, score: gradient}},
   {type: admm, steps: 8, interval: 3, rho_growth: 2, optimizer: {accumulate: 2, clip_norm: 1}},
-  {type: grow_and_prune, steps: 10, partitions: 2, interval: 4},
+  {type: grow_and_prune, steps: 10, partitions: 2, interval: 4, restart: false,
+   prune: {method: reconstruct, allocation: compute}},
   {type: grow_and_prune, steps: 10, partitions: 2, interval: 4, mode: parallel},
   {type: prune, prune: {sparsity: 0.75, refit: true}},
   {type: finetune, steps: 14, loss: {distill: 0.5}, validation: {keep: average}}])";

@@ -56,6 +56,25 @@ TEST(Optimizer, ForgottenMomentsMoveNothing) {
   }
 }
 
+TEST(Optimizer, ARegrownEntryMovesAsUnderANewOptimizerAndTheOthersAsBefore) {
+  const auto leaf = [](int64_t size) { return Variable::leaf(Tensor::zeros({size})); };
+  const Variable both = leaf(2);
+  const Variable old_alone = leaf(1);
+  const Variable new_alone = leaf(1);
+  Optimizer of_both({.kind = Kind::kAdam}, {{"weight", both}});
+  Optimizer of_old({.kind = Kind::kAdam}, {{"weight", old_alone}});
+  Optimizer of_new({.kind = Kind::kAdam}, {{"weight", new_alone}});
+  for (int step = 0; step < 30; ++step) {
+    const float gradient = std::sin(static_cast<float>(step));
+    if (step == 20) of_both.regrow_pruned("weight", Tensor::from<uint8_t>({1, 0}));
+    step_along(of_both, both, Tensor::from<float>({gradient, step < 20 ? 0 : gradient}));
+    step_along(of_old, old_alone, Tensor::from<float>({gradient}));
+    if (step >= 20) step_along(of_new, new_alone, Tensor::from<float>({gradient}));
+  }
+  EXPECT_NEAR(both.value().data()[0], old_alone.value().item(), 1e-4);
+  EXPECT_NEAR(both.value().data()[1], new_alone.value().item(), 1e-4);
+}
+
 TEST(Optimizer, VectorsCanBeSparedFromDecay) {
   const Variable bias = Variable::leaf(Tensor::from<float>({1}));
   Optimizer optimizer({.weight_decay = 0.5, .decay_vectors = false}, {{"bias", bias}});

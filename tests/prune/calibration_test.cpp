@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <cmath>
 
 #include <gtest/gtest.h>
@@ -11,22 +12,13 @@
 #include <shflbw/prune/search.h>
 
 #include "support/compare.h"
+#include "toy_training.h"
 
 namespace shflbw {
 namespace {
 
+using test::correlated_input;
 using Forward = std::function<Variable(const Tensor&)>;
-
-/// Features that share a factor, so that kept weights can stand in for pruned ones.
-Tensor correlated_input(const Shape& shape, uint64_t seed) {
-  Random random(seed);
-  Tensor input = random.normal_tensor(shape, 0.2);
-  for (int64_t row = 0; row < input.rows(); ++row) {
-    const auto shared = static_cast<float>(random.normal());
-    for (int64_t i = 0; i < shape.back(); ++i) input.data()[row * shape.back() + i] += shared;
-  }
-  return input;
-}
 
 void cut_once(Module& model, const PruneConfig& prune, std::function<Variable(int64_t)> loss) {
   Optimizer optimizer({}, model.learned_variables());
@@ -112,17 +104,57 @@ TEST(GradientScore, IsTheMagnitudeTimesTheRootMeanSquareGradient) {
   EXPECT_FALSE(weight.variable().grad().defined());
 }
 
-TEST(Calibration, LeavesBatchNormStatisticsAsTheyWere) {
+TEST(GradientScore, StarvesNoGateOfAnLstm) {
+  Lstm layer(24, 16, Init::uniform(0.3));
+  layer.initialize(1);
+  cut_once(layer, {.vector = 4, .score = Score::kGradient}, [&](int64_t batch) {
+    const Variable output = layer.forward(correlated_input({8, 3, 24}, batch));
+    return dot(output, Random(batch).normal_tensor(output.shape()));
+  });
+  for (const Named<Weight>& weight : layer.weights()) {
+    for (int64_t gate = 0; gate < 4; ++gate) {
+      const auto keep = weight.item->keep().slice(16 * gate, 16 * gate + 16).to_vector<uint8_t>();
+      EXPECT_GT(std::ranges::count(keep, 1), std::ssize(keep) / 8) << weight.name << gate;
+    }
+  }
+}
+
+/// Two batches through a convolution and its batch norm.
+class BatchNormAfterACut : public ::testing::Test {
+ protected:
+  static Tensor input(int64_t batch) { return correlated_input({2, 3, 3, 4}, batch); }
+
+  TensorMap cut(PruneConfig prune) {
+    prune.vector = 4;
+    prune.calibration_batches = 2;
+    model.initialize(1);
+    cut_once(model, prune, [&](int64_t batch) {
+      return dot(model.conv.forward(input(batch)), Random(batch).normal_tensor({2, 3, 3, 8}));
+    });
+    return state_of(model).tensors;
+  }
+
   struct Network : Module {
     Conv2d& conv = add_child<Conv2d>("conv", 4, 8, ConvGeometry{});
     Network() { conv.follow_with(add_child<BatchNorm2d>("bn", 8)); }
   } model;
-  model.initialize(1);
-  cut_once(model, {.vector = 4, .score = Score::kGradient, .refit = true}, [&](int64_t batch) {
-    return dot(model.conv.forward(correlated_input({2, 3, 3, 4}, batch)),
-               Random(batch).normal_tensor({2, 3, 3, 8}));
-  });
-  EXPECT_EQ(state_of(model).tensors.at("bn.running_var").to_vector(), std::vector<float>(8, 1));
+};
+
+TEST_F(BatchNormAfterACut, HasTheStatisticsOfThePrunedProduct) {
+  const TensorMap state = cut({.score = Score::kGradient});
+  std::vector<float> means(8);
+  std::vector<float> variances(8);
+  for (int64_t batch = 0; batch < 2; ++batch) {
+    const auto product = model.weights().front().item->apply(input(batch)).value().to_vector();
+    std::vector<float> own(8);
+    for (size_t i = 0; i < product.size(); ++i) own[i % 8] += product[i] / 18;
+    for (size_t i = 0; i < product.size(); ++i) {
+      means[i % 8] += product[i] / 18 / 2;
+      variances[i % 8] += (product[i] - own[i % 8]) * (product[i] - own[i % 8]) / 17 / 2;
+    }
+  }
+  EXPECT_TRUE(test::near(state.at("bn.running_mean"), Tensor::from(means)));
+  EXPECT_TRUE(test::near(state.at("bn.running_var"), Tensor::from(variances)));
 }
 
 }  // namespace

@@ -7,6 +7,7 @@
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/layers/state.h>
 #include <shflbw/prune/schedule_setup.h>
+#include <shflbw/prune/search.h>
 
 #include "support/compare.h"
 #include "support/files.h"
@@ -24,6 +25,11 @@ const PruneConfig kEveryOption{.vector = 8,
                                .score = Score::kGradient,
                                .refit = true,
                                .calibration_batches = 2};
+const PruneConfig kReconstructed{.vector = 8,
+                                 .sparsity = 0.75,
+                                 .allocation = Allocation::kCompute,
+                                 .calibration_batches = 2,
+                                 .method = PruneMethod::kReconstruct};
 const GrowAndPruneConfig kParallel{.mode = GrowAndPruneConfig::Mode::kParallel, .interval = 4};
 
 std::vector<ScheduleConfig> every_schedule() {
@@ -62,9 +68,25 @@ TEST(Schedules, EndAtTheTargetWhereverTheyStop) {
   }
 }
 
+TEST(Schedules, AllMeetABudgetOfMultiplyAddsByReconstruction) {
+  for (const ScheduleConfig& config : every_schedule()) {
+    ToyRun run(config, kReconstructed, 18);
+    run.schedule->begin();
+    run.train_until(18);
+    run.schedule->finish();
+    int64_t kept = 0;
+    for (size_t layer = 0; layer < 3; ++layer) {
+      kept += run.model.weight(layer).mask()->kept_count();
+      EXPECT_TRUE(pruned_entries_are_zero(run.model.weight(layer)));
+    }
+    EXPECT_LE(kept, 768) << "schedule " << config.index();
+    EXPECT_GE(kept, 768 - 3 * 8) << "schedule " << config.index();
+  }
+}
+
 TEST(Schedules, ResumeToTheBitsOfAnUnbrokenRun) {
   constexpr int64_t kSteps = 22;
-  for (const PruneConfig& prune : {kPlain, kEveryOption}) {
+  for (const PruneConfig& prune : {kPlain, kEveryOption, kReconstructed}) {
     for (const ScheduleConfig& config : every_schedule()) {
       ToyRun unbroken(config, prune, kSteps);
       unbroken.schedule->begin();
@@ -183,6 +205,42 @@ TEST(Gradual, FollowsTheCubicCurve) {
   }
 }
 
+TEST(Gradual, GroupsTheRowsForItsLastCut) {
+  // With no training between the cuts, the ramp should keep as much as one cut does.
+  const auto kept_by = [](const ScheduleConfig& config) {
+    ToyRun run(config, kPlain, 10);
+    const Tensor scores = magnitude_scores(run.model.weight(0).value());
+    run.schedule->begin();
+    for (int64_t step = 0; step < 10; ++step) run.schedule->after_update(step);
+    run.schedule->finish();
+    return kept_share(scores, *run.model.weight(0).mask());
+  };
+  EXPECT_GT(kept_by(GradualConfig{.cuts = 10, .ramp = 1}), kept_by(OneShotConfig{}) - 1e-3);
+}
+
+TEST(Admm, WeighsItsPenaltyAsItsProjectionAndRenewsTheWeights) {
+  Linear layer(4, 1, false);
+  const Variable& w = layer.weights().front().item->variable();
+  w.value().copy_from(Tensor::from<float>({4, 1, 1, 2}, {1, 4}));
+  std::vector<float> gradient = {1, 3, 1, 3};
+  const auto loss = [&](int64_t /*batch*/) { return dot(w, Tensor::from(gradient, {1, 4})); };
+  Optimizer optimizer({}, layer.learned_variables());
+  const auto admm =
+      make_schedule(AdmmConfig{.interval = 1, .rho = 1},
+                    {.pattern = Pattern::kUnstructured, .sparsity = 0.5, .score = Score::kGradient},
+                    {layer, optimizer, 3, loss});
+  admm->begin();
+  // Z = (4, 0, 0, 2), and the squared sensitivities have the mean 5.
+  dot(w, Tensor::zeros({1, 4})).backward();
+  admm->before_update(0);
+  EXPECT_TRUE(test::near(w.grad(), Tensor::from<float>({0, 9 / 5.F, 1 / 5.F, 0}, {1, 4})));
+
+  gradient = {5, 3, 1, 7};
+  admm->after_update(0);
+  EXPECT_TRUE(test::near(admm->state().at("sensitivity.weight"),
+                         Tensor::from<float>({2, 3, 1, 4}, {1, 4})));
+}
+
 TEST(Admm, AgreesWithAWorkedExample) {
   Linear layer(4, 1, false);
   const Variable& w = layer.weights().front().item->variable();
@@ -254,6 +312,20 @@ TEST(GrowAndPrune, EachStepHasOnePartitionDenseAndGrownWeightsLearn) {
       run.train_until(step + 1);
     }
   }
+}
+
+TEST(GrowAndPrune, WithoutARestartAGrownWeightsFirstStepIsAsLongAsTheRate) {
+  ToyRun run(GrowAndPruneConfig{.interval = 300, .restart = false}, kPlain, 900);
+  run.schedule->begin();
+  run.train_until(300);
+  const std::vector<float> before = run.model.weight(1).value().to_vector();
+  run.train_until(301);
+  const std::vector<float> after = run.model.weight(1).value().to_vector();
+  float longest = 0;
+  for (size_t i = 0; i < before.size(); ++i) {
+    if (before[i] == 0) longest = std::max(longest, std::abs(after[i]));
+  }
+  EXPECT_NEAR(longest, 0.005, 1e-5);
 }
 
 TEST(GrowAndPrune, ParallelCopiesStartAlikeAndEachGivesItsOwnTensors) {

@@ -11,12 +11,26 @@ namespace {
 constexpr int64_t kToyWidth = 32;
 constexpr int64_t kToyBatch = 32;
 
+Tensor toy_input(int64_t batch) {
+  return Random(batch).normal_tensor({kToyBatch, kToyWidth});
+}
+
 TensorMap detached(TensorMap tensors) {
   for (auto& [name, tensor] : tensors) tensor = tensor.clone();
   return tensors;
 }
 
 }  // namespace
+
+Tensor correlated_input(const Shape& shape, uint64_t seed) {
+  Random random(seed);
+  Tensor input = random.normal_tensor(shape, 0.2);
+  for (int64_t row = 0; row < input.rows(); ++row) {
+    const auto shared = static_cast<float>(random.normal());
+    for (int64_t i = 0; i < shape.back(); ++i) input.data()[row * shape.back() + i] += shared;
+  }
+  return input;
+}
 
 ToyNetwork::ToyNetwork(uint64_t seed) {
   for (int i = 0; i < 3; ++i) {
@@ -38,13 +52,16 @@ Variable ToyNetwork::forward(Variable x) {
 ToyRun::ToyRun(const ScheduleConfig& config, const PruneConfig& prune, int64_t steps,
                OptimizerConfig::Kind kind)
     : optimizer({.kind = kind, .weight_decay = 1e-3}, model.learned_variables()),
-      schedule(
-          make_schedule(config, prune,
-                        {model, optimizer, steps, [this](int64_t batch) { return loss(batch); },
-                         [this](const std::string& line) { notes.push_back(line); }})) {}
+      schedule(make_schedule(
+          config, prune,
+          {model, optimizer, steps, [this](int64_t batch) { return loss(batch); },
+           [this](const std::string& line) { notes.push_back(line); },
+           [this](int64_t batch) {
+             return CalibrationBatch{[this, batch] { return model.forward(toy_input(batch)); }};
+           }})) {}
 
 Variable ToyRun::loss(int64_t batch) {
-  const Tensor x = Random(batch).normal_tensor({kToyBatch, kToyWidth});
+  const Tensor x = toy_input(batch);
   const float weight = 0.1F;
   const Variable error = add(model.forward(x), teacher_.forward(x).value(), weight, -weight);
   return dot(error, error);

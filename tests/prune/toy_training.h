@@ -11,6 +11,9 @@
 
 namespace shflbw::test {
 
+/// Features that share a factor, so that kept weights can stand in for pruned ones.
+Tensor correlated_input(const Shape& shape, uint64_t seed);
+
 /// Weights "layers.0.weight" to "layers.2.weight", 32 x 32, and "head.weight", dense by default.
 class ToyNetwork final : public Module {
  public:

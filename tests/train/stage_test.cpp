@@ -1,13 +1,17 @@
 // The steps of a stage, on one linear layer.
 
+#include <algorithm>
+
 #include <gtest/gtest.h>
 
+#include <shflbw/core/io/safetensors.h>
 #include <shflbw/core/random.h>
 #include <shflbw/layers/linear.h>
 #include <shflbw/prune/search.h>
 #include <shflbw/train/loop/stage.h>
 
 #include "support/compare.h"
+#include "support/files.h"
 
 namespace shflbw {
 namespace {
@@ -16,14 +20,19 @@ namespace {
 class SlicedTask final : public Task {
  public:
   explicit SlicedTask(std::vector<int64_t> bounds) : bounds_(std::move(bounds)) {}
+  /// One batch of other examples, where a negative label marks padding.
+  SlicedTask(Tensor inputs, Tensor labels)
+      : bounds_{0, 12}, inputs_(std::move(inputs)), labels_(std::move(labels)) {}
 
   int64_t batches_per_epoch() const override { return std::ssize(bounds_) - 1; }
   Batch training_batch(int64_t /*epoch*/, int64_t index, const BatchShare& /*share*/) override {
     const int64_t begin = bounds_.at(index);
     const int64_t end = bounds_.at(index + 1);
     const Tensor inputs = inputs_.slice(begin, end).clone();
+    const Tensor labels = labels_.slice(begin, end).clone();
+    const auto is_real = [](int32_t label) { return label >= 0; };
     return {[inputs](Module& network) { return dynamic_cast<Linear&>(network).forward(inputs); },
-            labels_.slice(begin, end).clone(), end - begin};
+            labels, std::ranges::count_if(labels.to_vector<int32_t>(), is_real)};
   }
 
   std::string metric() const override { return "top1"; }
@@ -55,6 +64,49 @@ Tensor weight_after_steps(const std::vector<int64_t>& bounds) {
 
 TEST(Stage, UnequalAccumulatedBatchesEqualOneLargeBatch) {
   EXPECT_TRUE(test::near(weight_after_steps({0, 1, 9, 12}), weight_after_steps({0, 12})));
+}
+
+/// The layer whose tensors are those of `tensors` under `prefix`.
+class LinearModel final : public Model {
+ public:
+  LinearModel(const TensorMap& tensors, const std::string& prefix) {
+    layer_->initialize(1);
+    for (const Named<Parameter>& parameter : layer_->parameters()) {
+      parameter.item->value().copy_from(tensors.at(prefix + parameter.name));
+    }
+  }
+
+  Module& network() const override { return *layer_; }
+  void describe(WeightFile& /*file*/) const override {}
+  Scores evaluate(const EvalRequest& /*request*/, Ranks& /*ranks*/,
+                  std::ostream& /*log*/) override {
+    return {};
+  }
+  Sample open_sample(const SampleRequest& /*request*/, std::ostream& /*log*/) const override {
+    return {};
+  }
+  Workload workload(int64_t /*batch_size*/) const override { return {}; }
+
+ private:
+  std::unique_ptr<Linear> layer_ = std::make_unique<Linear>(16, 8);
+};
+
+TEST(Stage, DistillsAsPyTorchDoes) {
+  const TensorMap fixture =
+      read_safetensors(test::fixture("pytorch/distillation.safetensors")).tensors;
+  const LinearModel student(fixture, "student.");
+  auto teacher = std::make_unique<LinearModel>(fixture, "teacher.");
+  teacher->network().pack(Kernels::kDense);
+  SlicedTask task(fixture.at("inputs"), fixture.at("labels"));
+  const StageConfig config{.update = {.learning_rate = 0.5},
+                           .loss = {.label_smoothing = 0.1, .distill = 0.7, .temperature = 3}};
+  const StagePlan plan{.config = config, .steps = 3};
+  Stage stage(plan, student.network(), task, 1, std::move(teacher), {}, single_process());
+  for (int64_t step = 0; const float loss : fixture.at("losses").to_vector()) {
+    EXPECT_NEAR(stage.take_step(step++).loss.mean(), loss, 1e-4);
+  }
+  EXPECT_TRUE(
+      test::near(student.network().weights().front().item->value(), fixture.at("trained.weight")));
 }
 
 TEST(Stage, PrunedEntriesAreExactlyZeroAfterEveryStep) {

@@ -14,6 +14,11 @@ bool may_change_on_resume(const std::string& key) {
   return key.starts_with("checkpoint.") || key.starts_with("log.") || key.starts_with("evaluate.");
 }
 
+/// Whether this is a key that earlier releases did not have, at the value that does what they did.
+bool is_later_default(const std::string& key, const std::string& value) {
+  return (key == "prune.method" || key.ends_with(".prune.method")) && value == "score";
+}
+
 }  // namespace
 
 void add_training_state(WeightFile& file, const RunState& state, const TensorMap& stage_state) {
@@ -78,6 +83,7 @@ void require_same_config(const std::string& saved_yaml, const std::string& new_y
   std::string changes;
   for (const auto& [key, value] : after) {
     const std::string& old = before.emplace(key, absent).first->second;
+    if (old == absent && is_later_default(key, value)) continue;
     if (old != value && !may_change_on_resume(key)) {
       changes += fmt::format("  {}: was {}, is now {}\n", key, old, value);
     }

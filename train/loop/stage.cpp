@@ -34,7 +34,7 @@ bool StepResult::is_finite() const {
 
 Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
              std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note,
-             Ranks& ranks)
+             Ranks& ranks, std::function<void()> run_workload)
     : plan_(plan),
       network_(network),
       task_(task),
@@ -47,11 +47,12 @@ Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
   network.set_training(true);
   work_with(ranks);
   if (plan.config.schedule) {
-    schedule_ =
-        make_schedule(*plan.config.schedule, plan.config.prune,
-                      {network, optimizer_, plan.steps,
-                       [this](int64_t index) { return calibration_loss(index); }, std::move(note)},
-                      ranks);
+    schedule_ = make_schedule(
+        *plan.config.schedule, plan.config.prune,
+        {network, optimizer_, plan.steps, [this](int64_t index) { return calibration_loss(index); },
+         std::move(note), [this](int64_t index) { return calibration_batch(index); },
+         std::move(run_workload)},
+        ranks);
   }
 }
 
@@ -75,11 +76,19 @@ Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
   return add(loss, distillation_loss(logits, taught, batch.labels, temperature), 1 - share, share);
 }
 
-Variable Stage::calibration_loss(int64_t index) {
+Batch Stage::calibration_examples(int64_t index, const BatchShare& share) {
   const int64_t per_epoch = task_.batches_per_epoch();
+  return task_.training_batch(plan_.first_epoch + index / per_epoch, index % per_epoch, share);
+}
+
+CalibrationBatch Stage::calibration_batch(int64_t index) {
+  const Batch batch = calibration_examples(index, {.stride = ranks().size()});
+  return {[this, forward = batch.forward] { return forward(network_); }, batch.labels};
+}
+
+Variable Stage::calibration_loss(int64_t index) {
   const BatchShare share = share_of(ranks(), 1);
-  const Batch batch =
-      task_.training_batch(plan_.first_epoch + index / per_epoch, index % per_epoch, share);
+  const Batch batch = calibration_examples(index, share);
   const std::vector<float> weight = {1 / static_cast<float>(count_over(ranks(), batch.count))};
   if (batch.count == 0) return {};
   seed_dropout(derive_seed(derive_seed(seed_, "calibration"), index), share);

@@ -27,8 +27,10 @@ struct StepResult {
 class Stage {
  public:
   /// `teacher` is the packed dense model if the stage distills. `note` takes lines for the log.
+  /// `run_workload` is ScheduleContext's.
   Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
-        std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note, Ranks& ranks);
+        std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note, Ranks& ranks,
+        std::function<void()> run_workload = {});
 
   /// The ranks that divide each step's batches. All of them get the result for the whole.
   Ranks& ranks() const { return *ranks_; }
@@ -47,7 +49,9 @@ class Stage {
  private:
   LossSum accumulate_gradients(int64_t step);
   Variable batch_loss(const Batch& batch, bool with_teacher);
+  Batch calibration_examples(int64_t index, const BatchShare& share);
   Variable calibration_loss(int64_t index);
+  CalibrationBatch calibration_batch(int64_t index);
   double learning_rate(int64_t step) const;
 
   const StagePlan& plan_;

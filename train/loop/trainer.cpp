@@ -82,7 +82,8 @@ class Trainer {
     }
     Stage stage(
         plan(), network_, run_.task, run_.config.seed, std::move(teacher),
-        [this](const std::string& message) { progress_.note(plan(), message); }, run_.ranks);
+        [this](const std::string& message) { progress_.note(plan(), message); }, run_.ranks,
+        [this] { run_.task.workload().run(run_.model); });
     if (state_.step == 0) {
       stage.schedule().begin();
     } else {

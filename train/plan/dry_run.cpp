@@ -65,7 +65,7 @@ Table::Row target_row(const PlannedLayer& layer) {
   if (!layer.is_pruned()) return {layer.name, to_string(layer.shape), "dense", layer.dense_reason};
   std::string how(to_string(spec.pattern));
   how += has_sparse_kernel(spec.pattern) ? fmt::format(", V = {}", spec.vector) : ", runs masked";
-  if (layer.shares_threshold) how += ", on average under a global threshold";
+  if (layer.shares_threshold) how += ", on average over the layers";
   return {layer.name, to_string(layer.shape), format_percent(spec.sparsity), how};
 }
 

@@ -72,6 +72,16 @@ Choices<Search> search_choices() {
   return {{"kmeans", Search::kKMeans}, {"refined", Search::kRefined}};
 }
 
+Choices<Allocation> allocation_choices() {
+  return {{"uniform", Allocation::kUniform},
+          {"global", Allocation::kGlobal},
+          {"compute", Allocation::kCompute}};
+}
+
+Choices<PruneMethod> method_choices() {
+  return {{"score", PruneMethod::kScore}, {"reconstruct", PruneMethod::kReconstruct}};
+}
+
 PruneConfig read_prune_config(const Section& section, PruneConfig defaults) {
   PruneConfig config = std::move(defaults);
   const bool inherits_dense_two_of_four =
@@ -85,10 +95,9 @@ PruneConfig read_prune_config(const Section& section, PruneConfig defaults) {
   for (const Section& rule : section.sections("layers")) {
     config.layers.push_back(read_layer_rule(rule));
   }
-  config.allocation = section.choice<Allocation>(
-      "allocation", config.allocation,
-      {{"uniform", Allocation::kUniform}, {"global", Allocation::kGlobal}});
+  config.allocation = section.choice("allocation", config.allocation, allocation_choices());
   config.min_density = section.share("min_density", config.min_density);
+  config.method = section.choice("method", config.method, method_choices());
   config.search = section.choice("search", config.search, search_choices());
   config.score = section.choice<Score>(
       "score", config.score, {{"magnitude", Score::kMagnitude}, {"gradient", Score::kGradient}});

@@ -12,6 +12,8 @@ namespace shflbw {
 
 Choices<Pattern> pattern_choices();
 Choices<Search> search_choices();
+Choices<Allocation> allocation_choices();
+Choices<PruneMethod> method_choices();
 
 /// Reads a `prune` section over `defaults`. A list of layer rules replaces the inherited one.
 PruneConfig read_prune_config(const Section& section, PruneConfig defaults);

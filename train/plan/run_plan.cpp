@@ -32,11 +32,16 @@ void check_stage_needs(const StagePlan& stage, const RunPlan& plan, const Task& 
 
 }  // namespace
 
-PrunePlan RunPlan::final_layers() const {
+const StagePlan* RunPlan::last_pruning_stage() const {
   const StagePlan* last = nullptr;
   for (const StagePlan& stage : stages) {
     if (!stage.layers.empty()) last = &stage;
   }
+  return last;
+}
+
+PrunePlan RunPlan::final_layers() const {
+  const StagePlan* last = last_pruning_stage();
   return last ? last->layers : PrunePlan();
 }
 

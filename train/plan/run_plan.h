@@ -42,6 +42,8 @@ struct RunPlan {
   /// The weights that any stage prunes.
   std::set<std::string> pruned_names;
 
+  /// Null if none prunes.
+  const StagePlan* last_pruning_stage() const;
   /// That of the last stage that prunes; empty if none does.
   PrunePlan final_layers() const;
 };

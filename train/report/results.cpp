@@ -4,6 +4,7 @@
 
 #include <fmt/core.h>
 
+#include <shflbw/prune/calibration.h>
 #include <shflbw/prune/search.h>
 #include <shflbw/train/report/results.h>
 
@@ -23,8 +24,7 @@ std::optional<double> mean_target(const PrunePlan& layers) {
   return std::round(zeros / entries * 1e9) / 1e9;
 }
 
-void count_weights(const Run& run, const Model* dense, RunResults& results) {
-  const Module& network = run.model.network();
+void count_weights(const Module& network, const Model* dense, RunResults& results) {
   const std::vector<Named<Weight>> weights = network.weights();
   const auto dense_weights = dense ? dense->network().weights() : std::vector<Named<Weight>>();
   for (size_t i = 0; i < weights.size(); ++i) {
@@ -40,18 +40,45 @@ void count_weights(const Run& run, const Model* dense, RunResults& results) {
   results.sparsity = count.sparsity();
   results.model_sparsity =
       static_cast<double>(count.zeros) / static_cast<double>(results.parameters);
-  results.asked_sparsity = mean_target(run.plan.final_layers());
+}
+
+double multiply_add_sparsity(Model& model, Task& task) {
+  std::vector<Weight*> pruned;
+  for (const Named<Weight>& weight : model.network().weights()) {
+    if (weight.item->mask() != nullptr) pruned.push_back(weight.item);
+  }
+  const std::vector<double> counts =
+      prune::count_multiply_adds(model.network(), pruned, [&] { task.workload().run(model); });
+  double all = 0;
+  double gone = 0;
+  for (size_t i = 0; i < pruned.size(); ++i) {
+    all += counts[i];
+    gone += counts[i] * pruned[i]->mask()->sparsity();
+  }
+  return all > 0 ? gone / all : 0;
+}
+
+/// What was asked for is a share of the weights, or else of the multiply-adds.
+void compare_with_plan(Model& model, Task& task, const PruneConfig& prune, const PrunePlan& layers,
+                       RunResults& results) {
+  if (prune.allocation == Allocation::kCompute && results.is_pruned()) {
+    results.multiply_add_sparsity = multiply_add_sparsity(model, task);
+  } else {
+    results.asked_sparsity = mean_target(layers);
+  }
+}
+
+int64_t parameter_bytes(const Module& network) {
+  int64_t bytes = 0;
+  for (const Named<Parameter>& parameter : network.parameters())
+    bytes += parameter.item->value().bytes();
+  return bytes;
 }
 
 void measure_sizes(const Run& run, bool has_dense_file, RunResults& results) {
   results.model_bytes = static_cast<int64_t>(file_size(run.folder.model()));
-  if (has_dense_file) {
-    results.dense_bytes = static_cast<int64_t>(file_size(run.folder.dense_model()));
-    return;
-  }
-  for (const Named<Parameter>& parameter : run.model.network().parameters()) {
-    results.dense_bytes += parameter.item->value().bytes();
-  }
+  results.dense_bytes = has_dense_file ? static_cast<int64_t>(file_size(run.folder.dense_model()))
+                                       : parameter_bytes(run.model.network());
 }
 
 /// The packed models to score; any may be null.
@@ -94,10 +121,10 @@ void score_models(const Run& run, Model* dense, RunResults& results) {
   }
 }
 
-void time_layers(const Run& run, RunResults& results) {
-  const Workload workload = run.task.workload();
-  run.log << "Timing dense against sparse kernels on " << workload.description << '\n';
-  results.speed = measure_speed(run.model, workload);
+void time_layers(const Model& model, Task& task, std::ostream& log, RunResults& results) {
+  const Workload workload = task.workload();
+  log << "Timing dense against sparse kernels on " << workload.description << '\n';
+  results.speed = measure_speed(model, workload);
   for (const LayerSpeed& timed : results.speed->layers) {
     std::ranges::find(results.layers, timed.name, &LayerResult::name)->speed = timed;
   }
@@ -134,13 +161,38 @@ RunResults evaluate_run(const Run& run) {
     run.log << "warning: " << run.folder.dense_model().string()
             << " is gone, so it is not scored\n";
   }
-  count_weights(run, dense.get(), results);
+  count_weights(run.model.network(), dense.get(), results);
+  if (const StagePlan* stage = run.plan.last_pruning_stage()) {
+    compare_with_plan(run.model, run.task, stage->config.prune, stage->layers, results);
+  }
   measure_sizes(run, dense != nullptr, results);
   score_models(run, dense.get(), results);
   dense.reset();
   if (run.config.measures_speed && results.is_pruned() && run.ranks.is_first()) {
-    time_layers(run, results);
+    time_layers(run.model, run.task, run.log, results);
   }
+  return results;
+}
+
+RunResults evaluate_cut(Model& model, Model& dense, const Sample& sample, const PruneConfig& prune,
+                        std::ostream& log) {
+  Task& task = *sample.task;
+  Module& network = model.network();
+  RunResults results{.metric = task.metric(),
+                     .has_answers = sample.has_answers,
+                     .data = task.description(),
+                     .split = "test",
+                     .dense_bytes = parameter_bytes(network),
+                     .threads = thread_count(),
+                     .device = network.device()};
+  count_weights(network, &dense, results);
+  compare_with_plan(model, task, prune, make_plan(network, prune), results);
+  log << "Scoring\n";
+  if (sample.has_answers)
+    results.scores.dense = task.evaluate(dense, Split::kTest, single_process());
+  network.pack(Kernels::kSparse);
+  results.scores.sparse = task.evaluate(model, Split::kTest, single_process());
+  time_layers(model, task, log, results);
   return results;
 }
 

@@ -34,6 +34,8 @@ struct LayerResult {
 struct RunResults {
   std::filesystem::path folder;
   std::string metric;
+  /// If false, the scores compare with the dense model's answers.
+  bool has_answers = true;
   std::string data;
   /// "test", or "validation" if the test split was not scored; empty if neither was.
   std::string split;
@@ -44,6 +46,8 @@ struct RunResults {
   /// Both over the pruned layers.
   double sparsity = 0;
   std::optional<double> asked_sparsity;
+  /// The share of the pruned layers' multiply-adds that is gone, if that is what was asked for.
+  std::optional<double> multiply_add_sparsity;
   /// Over all parameters.
   double model_sparsity = 0;
   int64_t parameters = 0;
@@ -67,6 +71,10 @@ struct RunResults {
 /// score together, and the first alone times.
 RunResults evaluate_run(const Run& run);
 
+/// Scores and times a model that was cut from `dense` on a sample. It leaves `model_bytes` 0.
+RunResults evaluate_cut(Model& model, Model& dense, const Sample& sample, const PruneConfig& prune,
+                        std::ostream& log);
+
 /// "top-1" or "BLEU".
 std::string metric_title(const std::string& metric);
 
@@ -79,6 +87,8 @@ struct Headline {
   std::vector<std::string> notes;
 };
 Headline headline_of(const RunResults& results);
+std::string headline_text(const RunResults& results);
+/// That, and where the run's files are.
 std::string closing_table(const RunResults& results);
 
 }  // namespace shflbw

@@ -49,7 +49,8 @@ std::string score_cell(const std::optional<Scores>& scores) {
 
 Table::Row score_row(const RunResults& results, const std::string& split,
                      const SplitScores& scores) {
-  Table::Row row = {fmt::format("{} ({})", metric_title(results.metric), split),
+  Table::Row row = {fmt::format("{} ({})", metric_title(results.metric),
+                                results.has_answers ? split : "agreement with dense"),
                     score_cell(scores.dense), score_cell(scores.sparse)};
   if (scores.dense && scores.sparse) {
     row.push_back(fmt::format("{:+.2f}", scores.sparse->value - scores.dense->value));
@@ -99,6 +100,7 @@ Json summary_json(const RunResults& results) {
       .set("validation", scores_json(results.validation, &Scores::value))
       .set("sparsity", results.sparsity)
       .set("asked_sparsity", results.asked_sparsity)
+      .set("multiply_add_sparsity", results.multiply_add_sparsity)
       .set("model_sparsity", results.model_sparsity)
       .set("speedup", speedup_json(results.speed))
       .set("runs_masked", results.runs_masked())
@@ -130,6 +132,11 @@ Headline headline_of(const RunResults& results) {
     return headline;
   }
   notes = {sparsity_note(results), dense_layers_note(results)};
+  if (results.multiply_add_sparsity) {
+    notes.insert(notes.begin(),
+                 fmt::format("The pruned layers have lost {} of their multiply-adds.",
+                             format_percent(*results.multiply_add_sparsity)));
+  }
   if (results.speed) {
     rows.push_back(timing_row("pruned layers", results.speed->pruned_layers));
     rows.push_back(timing_row("whole model", results.speed->whole_model));
@@ -145,12 +152,16 @@ Headline headline_of(const RunResults& results) {
   return headline;
 }
 
-std::string closing_table(const RunResults& results) {
+std::string headline_text(const RunResults& results) {
   const Headline headline = headline_of(results);
   std::string text = "\n" + Table::from_rows(headline.rows).str() + "\n";
   for (const std::string& note : headline.notes) text += note + "\n";
-  return text + fmt::format("The model, report.html and summary.json are in {}\n",
-                            results.folder.string());
+  return text;
+}
+
+std::string closing_table(const RunResults& results) {
+  return headline_text(results) + fmt::format("The model, report.html and summary.json are in {}\n",
+                                              results.folder.string());
 }
 
 }  // namespace shflbw

@@ -1,0 +1,109 @@
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include <shflbw/core/backend.h>
+#include <shflbw/core/ops/in_place.h>
+#include <shflbw/prune/reconstruction/folding.h>
+
+namespace shflbw::prune {
+namespace {
+
+double row_product(const Tensor& a, const Tensor& b) {
+  return std::inner_product(a.data(), a.data() + a.size(), b.data(), 0.0);
+}
+
+/// Divides each row of the folded matrix by a scale for the norm to apply, and returns the scales.
+/// A row keeps the length that it had, since under batch norm that sets how fast it learns.
+std::vector<float> split_scales(const Tensor& folded, const Tensor& before,
+                                std::vector<float> scales) {
+  for (int64_t row = 0; row < folded.dim(0); ++row) {
+    const Tensor own = folded.slice(row, row + 1);
+    const Tensor old = before.slice(row, row + 1);
+    const double square = row_product(own, own);
+    const double old_square = row_product(old, old);
+    if (square == 0) continue;
+    constexpr double kSmallestScale = 1e-12;
+    const double ratio = old_square > 0 ? std::sqrt(square / old_square) : 1;
+    scales[row] = std::copysign(static_cast<float>(std::max(ratio, kSmallestScale)), scales[row]);
+    scale(own, 1 / scales[row]);
+  }
+  return scales;
+}
+
+void unfold_through_norm(const Affine& layer, const Reconstruction& fitted,
+                         const LayerStatistics& statistics) {
+  const Tensor& live = layer.weight().value();
+  const ChannelAffine folded = layer.norm()->folded();
+  const Tensor matrix = as_matrix(fitted.weight).clone();
+  const int64_t rows = matrix.dim(0);
+  const int64_t columns = matrix.dim(1);
+  std::vector<float> gains =
+      split_scales(matrix, as_matrix(live.to(Device::kCpu)), folded.scale.to_vector());
+  live.copy_from(matrix.reshape(live.shape()));
+
+  const Tensor times_gram = Tensor::empty_like(matrix);
+  backend(Device::kCpu)
+      .gemm({.m = rows,
+             .n = columns,
+             .k = columns,
+             .a = {matrix.data(), columns},
+             .b = {statistics.gram.data(), columns},
+             .c = {times_gram.data(), columns}});
+  std::vector<float> shifts = folded.shift.to_vector();
+  std::vector<float> means(rows);
+  std::vector<float> variances(rows);
+  for (int64_t row = 0; row < rows; ++row) {
+    const Tensor own = matrix.slice(row, row + 1);
+    const double mean = row_product(own, statistics.input_sum) / statistics.count;
+    const double square = row_product(own, times_gram.slice(row, row + 1)) / statistics.count;
+    means[row] = static_cast<float>(mean);
+    variances[row] = static_cast<float>(std::max(square - mean * mean, 0.0));
+    shifts[row] += fitted.bias_change.data()[row] + gains[row] * means[row];
+    gains[row] *= std::sqrt(variances[row] + kBatchNormEpsilon);
+  }
+  const BatchNormState norm = layer.norm()->state();
+  norm.weight.value().copy_from(Tensor::from(gains));
+  norm.bias.value().copy_from(Tensor::from(shifts));
+  norm.running_mean.copy_from(Tensor::from(means));
+  norm.running_variance.copy_from(Tensor::from(variances));
+}
+
+}  // namespace
+
+bool has_folded_bias(const Affine& layer) {
+  return layer.norm() != nullptr || !layer.biases().empty();
+}
+
+Tensor folded_weight(const Affine& layer) {
+  Tensor matrix = as_matrix(layer.weight().value().to(Device::kCpu)).clone();
+  if (layer.norm() == nullptr) return matrix;
+  const std::vector<float> scales = layer.norm()->folded().scale.to_vector();
+  for (int64_t row = 0; row < matrix.dim(0); ++row) scale(matrix.slice(row, row + 1), scales[row]);
+  return matrix;
+}
+
+void unfold_into(const Affine& layer, const Reconstruction& fitted,
+                 const LayerStatistics& statistics) {
+  if (layer.norm() != nullptr) {
+    unfold_through_norm(layer, fitted, statistics);
+    return;
+  }
+  const Tensor& live = layer.weight().value();
+  live.copy_from(fitted.weight.reshape(live.shape()));
+  if (layer.biases().empty()) return;
+  add_scaled(layer.biases().front()->value(), fitted.bias_change.to(live.device()));
+}
+
+std::vector<Tensor> tensors_of(const Affine& layer) {
+  std::vector<Tensor> tensors = {layer.weight().value()};
+  for (const Parameter* bias : layer.biases()) tensors.push_back(bias->value());
+  if (layer.norm() != nullptr) {
+    const BatchNormState norm = layer.norm()->state();
+    tensors.insert(tensors.end(), {norm.weight.value(), norm.bias.value(), norm.running_mean,
+                                   norm.running_variance});
+  }
+  return tensors;
+}
+
+}  // namespace shflbw::prune

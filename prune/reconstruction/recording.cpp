@@ -1,0 +1,246 @@
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/in_place.h>
+#include <shflbw/prune/patches.h>
+#include <shflbw/prune/reconstruction/recording.h>
+
+namespace shflbw::prune {
+namespace {
+
+/// Ends a pass through the model once the layer of interest has run.
+struct LayerIsDone : std::exception {};
+
+struct ProbeGradient {
+  Tensor values;
+  int64_t predictions = 0;
+};
+
+/// A random gradient at the logits with the covariance that the loss's gradient has when labels
+/// are drawn from the model's own probabilities p: diag(p) - p p^T. Drawing the labels themselves
+/// would give almost nothing but zeros on a confident model.
+ProbeGradient probe_gradient(const Tensor& logits, const Tensor& padding_marks, uint64_t seed) {
+  ProbeGradient probe{logits.plain().to(Device::kCpu).clone()};
+  const auto marks = padding_marks.defined() ? padding_marks.to_vector<int32_t>()
+                                             : std::vector<int32_t>(logits.rows());
+  const int64_t classes = logits.dim(-1);
+  Random random(seed);
+  std::vector<float> noise(classes);
+  for (int64_t row = 0; row < logits.rows(); ++row) {
+    const std::span values(probe.values.data() + row * classes, classes);
+    if (marks.at(row) < 0) {
+      std::ranges::fill(values, 0.F);
+      continue;
+    }
+    ++probe.predictions;
+    const float top = std::ranges::max(values);
+    float total = 0;
+    for (float& value : values) total += value = std::exp(value - top);
+    float noise_sum = 0;
+    for (int64_t c = 0; c < classes; ++c) {
+      values[c] /= total;
+      noise_sum += noise[c] = (random.bits() % 2 == 0 ? 1.F : -1.F) * std::sqrt(values[c]);
+    }
+    for (int64_t c = 0; c < classes; ++c) values[c] = noise[c] - values[c] * noise_sum;
+  }
+  probe.values = probe.values.to(logits.device());
+  return probe;
+}
+
+/// Host [positions, M], from [..., M].
+Tensor rows_at(const Tensor& sums, std::span<const int64_t> positions) {
+  return Patches(sums, std::nullopt).at(positions);
+}
+
+}  // namespace
+
+Recording::Recording(const ScheduleContext& context, int64_t batches,
+                     std::span<Weight* const> weights, Ranks& ranks)
+    : context_(context), ranks_(ranks), scope_(context.model, CalibrationScope::Mode::kEvaluation) {
+  for (Weight* weight : weights) add_track(*weight);
+  has_padding_ = survey();
+  choose_samples(batches);
+  track_partners();
+  // The gradients tell padding from tokens. Without padding, a few batches give the importance.
+  const int64_t with_gradients = has_padding_ ? batches : ceil_div(batches, 4);
+  int64_t needed = with_gradients;
+  for (const Track& track : tracks_) needed = std::max(needed, track.batches);
+  int64_t predictions = 0;
+  for (int64_t batch = ranks.rank(); batch < needed; batch += ranks.size()) {
+    predictions += record(batch, batch < with_gradients);
+  }
+  finish_importance(predictions);
+  for (const Track& track : tracks_) track.weight->set_tap({});
+  context.model.pack(Kernels::kSparse);
+}
+
+bool Recording::survey() {
+  for (size_t index = 0; index < tracks_.size(); ++index) {
+    tracks_[index].weight->set_tap(
+        [this, index](const Affine& layer, const Tensor& /*input*/, const Variable& sum) {
+          Track& track = tracks_[index];
+          if (!track.layer) order_.push_back(index);
+          track.layer = layer;
+          track.positions_a_batch += sum.value().rows();
+          return sum;
+        });
+  }
+  const NoGrad no_grad;
+  return context_.calibration_batch(0).logits().value().rank() > 2;
+}
+
+// A fit needs several positions for each of the layer's columns, and gains little beyond a few
+// hundred. A convolution on large images has that many in a few batches.
+void Recording::choose_samples(int64_t batches) {
+  constexpr int64_t kNarrowest = 512;
+  constexpr int64_t kFewestBatches = 4;
+  constexpr int64_t kFewestPerColumn = 6;
+  for (int64_t per_column = 256;; per_column = per_column * 3 / 4) {
+    double bytes = 0;
+    for (const size_t index : order_) {
+      Track& track = tracks_[index];
+      const Tensor matrix = as_matrix(track.weight->value());
+      const int64_t wanted = per_column * std::max(matrix.dim(1), kNarrowest);
+      // Neighbouring pixels say much the same, so the sample is spread over twice as many.
+      const int64_t positions_a_batch = std::max<int64_t>(1, track.positions_a_batch);
+      track.batches =
+          std::min(batches, std::max(kFewestBatches, ceil_div(2 * wanted, positions_a_batch)));
+      const auto available = static_cast<double>(track.batches * positions_a_batch);
+      track.share = std::min(1.0, static_cast<double>(wanted) / available);
+      bytes += track.share * available * static_cast<double>(matrix.dim(0) * size_of(DType::kF32));
+    }
+    if (bytes <= kRecordingBytes || per_column <= kFewestPerColumn) return;
+  }
+}
+
+// A product that is added into another's has that one's gradients, even if that one is not cut.
+void Recording::track_partners() {
+  for (const Named<Weight>& weight : context_.model.weights()) {
+    const auto is_partner = [&](size_t index) { return layer(index).partner() == weight.item; };
+    if (std::ranges::any_of(order_, is_partner) &&
+        std::ranges::find(tracks_, weight.item, &Track::weight) == tracks_.end()) {
+      add_track(*weight.item);
+    }
+  }
+}
+
+void Recording::add_track(Weight& weight) {
+  tracks_.push_back({.weight = &weight, .importance = std::vector<double>(weight.value().dim(0))});
+}
+
+int64_t Recording::record(int64_t batch, bool with_gradients) {
+  for (Track& track : tracks_) {
+    track.weight->set_tap(
+        [this, &track, batch](const Affine& /*layer*/, const Tensor& /*input*/,
+                              const Variable& sum) { return record_call(track, batch, sum); });
+  }
+  const CalibrationBatch inputs = context_.calibration_batch(batch);
+  if (!with_gradients) {
+    const NoGrad no_grad;
+    inputs.logits();
+    return 0;
+  }
+  const Variable logits = inputs.logits();
+  const ProbeGradient probe = probe_gradient(logits.value(), inputs.padding_marks, batch);
+  dot(logits, probe.values).backward();
+  scope_.clear_gradients();
+  return probe.predictions;
+}
+
+Variable Recording::record_call(Track& track, int64_t batch, const Variable& sum) {
+  std::vector<Call>& calls = track.calls[batch];
+  const size_t number = calls.size();
+  Call& call = calls.emplace_back();
+  if (batch < track.batches) {
+    Random random(derive_seed(batch, number));
+    for (int64_t position = 0; position < sum.value().rows(); ++position) {
+      if (random.uniform() < track.share) call.positions.push_back(position);
+    }
+    call.sums = rows_at(sum.value(), call.positions);
+  }
+  return Variable::record(sum.value(), {&sum},
+                          [&track, &calls, number](const Tensor& grad, InputGradients& inputs) {
+                            const Tensor host = grad.to(Device::kCpu);
+                            const int64_t outputs = host.dim(-1);
+                            for (int64_t position = 0; position < host.rows(); ++position) {
+                              const std::span row(host.data() + position * outputs, outputs);
+                              for (int64_t i = 0; i < outputs; ++i)
+                                track.importance[i] += row[i] * row[i];
+                              calls[number].reached.push_back(
+                                  std::ranges::any_of(row, [](float g) { return g != 0; }) ? 1 : 0);
+                            }
+                            inputs.add(0, grad);
+                          });
+}
+
+void Recording::finish_importance(int64_t predictions) {
+  const double total = ranks_.sum({static_cast<double>(predictions)}).front();
+  for (Track& track : tracks_) {
+    std::vector<double>& importance = track.importance;
+    importance = ranks_.sum(importance);
+    // An output that the batches happened not to need may matter on other inputs.
+    constexpr double kFloor = 0.01;
+    const double mean = std::accumulate(importance.begin(), importance.end(), 0.0) /
+                        static_cast<double>(importance.size());
+    for (double& value : importance) value = (value + kFloor * mean) / std::max(total, 1.0);
+  }
+}
+
+void Recording::compare(const Track& track, int64_t batch, LayerStatistics& statistics) const {
+  const std::vector<Call>& calls = track.calls.at(batch);
+  auto call = calls.begin();
+  track.weight->set_tap([&](const Affine& /*layer*/, const Tensor& input, const Variable& sum) {
+    std::vector<int64_t> positions;
+    std::vector<int64_t> places;  // Among the recorded sums.
+    for (int64_t place = 0; place < std::ssize(call->positions); ++place) {
+      const int64_t position = call->positions[place];
+      if (has_padding_ && !call->reached.empty() && call->reached[position] == 0) continue;
+      positions.push_back(position);
+      places.push_back(place);
+    }
+    if (!positions.empty()) {
+      const Tensor drift = rows_at(call->sums, places);
+      add_scaled(drift, rows_at(sum.value(), positions), -1);
+      statistics.add(Patches(input, track.weight->convolution()).at(positions), drift);
+    }
+    if (++call == calls.end()) throw LayerIsDone();
+    return sum;
+  });
+  const NoGrad no_grad;
+  try {
+    context_.calibration_batch(batch).logits();
+  } catch (const LayerIsDone&) {
+    track.weight->set_tap({});
+    return;
+  }
+  fail_input("the model took another path on the same calibration batch");
+}
+
+LayerStatistics Recording::take_statistics(size_t index) {
+  Track& track = tracks_[index];
+  const Tensor matrix = as_matrix(track.weight->value());
+  LayerStatistics statistics(matrix.dim(0), matrix.dim(1));
+  track.weight->unpack();
+  for (const auto& [batch, calls] : track.calls) {
+    if (batch < track.batches) compare(track, batch, statistics);
+  }
+  track.calls.clear();
+  statistics.count = ranks_.sum({statistics.count}).front();
+  for (const Tensor& sum :
+       {statistics.input_sum, statistics.drift_sum, statistics.gram, statistics.drift_cross}) {
+    ranks_.start_sum(sum);
+    ranks_.finish_sums();
+  }
+
+  const auto partner = std::ranges::find(tracks_, layer(index).partner(), &Track::weight);
+  const std::vector<double>& importance = (partner != tracks_.end() ? *partner : track).importance;
+  if (std::ranges::any_of(importance, [](double value) { return value != 0; })) {
+    statistics.importance.assign(importance.begin(), importance.end());
+  }
+  return statistics;
+}
+
+}  // namespace shflbw::prune

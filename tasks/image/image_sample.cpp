@@ -1,0 +1,83 @@
+// The images of a cut without training.
+
+#include <algorithm>
+#include <ostream>
+
+#include <shflbw/core/check.h>
+#include <shflbw/tasks/image/image_task.h>
+
+namespace shflbw {
+namespace {
+
+/// Nothing if the folder is not sorted into the model's classes, and then `log` says why.
+std::optional<ImageSplits> read_labelled(const std::filesystem::path& folder, ImageFormat format,
+                                         const ImageModelConfig& model, std::ostream& log) {
+  const auto read = [&] {
+    ImageSplits splits{.train = read_image_set(folder, format, ImageSplit::kTrain),
+                       .test = read_image_set(folder, format, ImageSplit::kTest)};
+    relabel(splits.train, model.class_names, model.network.classes);
+    relabel(splits.test, model.class_names, model.network.classes);
+    return splits;
+  };
+  if (format != ImageFormat::kFolders) return read();
+  const auto is_folder = [](const auto& entry) { return entry.is_directory(); };
+  if (std::ranges::none_of(visible_entries(folder), is_folder)) return std::nullopt;
+  try {
+    return read();
+  } catch (const InputError& error) {
+    log << "warning: the images are used without labels: " << error.what() << '\n';
+    return std::nullopt;
+  }
+}
+
+void label_with_predictions(ImageSet& set, const ImageModel& model,
+                            const ImageLoaderOptions& options) {
+  // Labels that number the examples show which of them a batch has skipped.
+  ImageSet numbered = set;
+  for (int32_t i = 0; i < numbered.size(); ++i) numbered.examples[i].label = i;
+  ImageLoader loader(numbered, model.config().preprocessing, options);
+  for (int64_t index = 0; index < loader.batch_count(); ++index) {
+    const ImageBatch batch = loader.batch(0, index);
+    if (batch.labels.size() == 0) continue;
+    const Tensor logits = model.logits(batch.images).plain().to(Device::kCpu);
+    for (int64_t row = 0; const int32_t number : batch.labels.to_vector<int32_t>()) {
+      const std::span own(logits.data() + row++ * logits.dim(1), logits.dim(1));
+      set.examples[number].label =
+          static_cast<int32_t>(std::ranges::max_element(own) - own.begin());
+    }
+  }
+}
+
+}  // namespace
+
+Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) const {
+  constexpr int64_t kUsualCount = 1024;
+  constexpr int64_t kUsualLimit = 10'000;
+  if (request.data.empty() || !request.source.empty() || !request.references.empty()) {
+    fail_input("this model classifies images: give --data FOLDER, not --source or --reference");
+  }
+  const ImageFormat format = detect_image_format(request.data);
+  std::optional<ImageSplits> labelled = read_labelled(request.data, format, config_, log);
+  const bool has_labels = labelled.has_value();
+  ImageSplits splits = has_labels ? std::move(*labelled)
+                                  : ImageSplits{.train = read_unlabelled_images(request.data)};
+
+  const int64_t count = request.count > 0 ? request.count : kUsualCount;
+  if (!has_labels ||
+      (format == ImageFormat::kFolders && splits.test.origin == splits.train.origin)) {
+    splits.test = std::move(splits.train);
+    splits.train =
+        split_off(splits.test, calibration_share(splits.test.size(), count, request.data));
+  }
+  keep_at_most(splits.train, count);
+  keep_at_most(splits.test, request.limit > 0 ? request.limit : kUsualLimit);
+  // The backward pass holds all of a batch's activations, so batches are small.
+  const ImageLoaderOptions options{.batch_size = std::max<int64_t>(2, usual_batch_size() / 2),
+                                   .bad_images = BadImages::kSkip};
+  if (!has_labels) label_with_predictions(splits.test, *this, options);
+  return {make_image_task(*this, std::move(splits), options,
+                          {.log = log, .device = network_->device()}),
+          has_labels};
+}
+
+}  // namespace shflbw

@@ -1,0 +1,121 @@
+// The sentences of a cut without training. The dense model's translations are their targets.
+
+#include <algorithm>
+#include <ostream>
+
+#include <shflbw/core/check.h>
+#include <shflbw/core/random.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/data/text/length_batcher.h>
+#include <shflbw/data/text/unicode.h>
+#include <shflbw/tasks/text/text_batch.h>
+#include <shflbw/tasks/text/text_model.h>
+
+namespace shflbw {
+namespace {
+
+/// The lines that are not blank, in an order that is random but always alike.
+std::vector<size_t> drawn_lines(const Sentences& lines) {
+  std::vector<size_t> numbers;
+  for (size_t i = 0; i < lines.size(); ++i) {
+    if (!is_blank(lines[i])) numbers.push_back(i);
+  }
+  Random(0).shuffle(numbers);
+  return numbers;
+}
+
+Sentences lines_at(const Sentences& lines, std::span<const size_t> numbers) {
+  Sentences chosen;
+  for (const size_t number : numbers) chosen.push_back(lines[number]);
+  return chosen;
+}
+
+class SampledText final : public Task {
+ public:
+  SampledText(const TextModel& model, const Sentences& sources, const Sentences& targets,
+              TestText test, std::ostream& log)
+      : model_(model), test_(std::move(test)), log_(log) {
+    constexpr int64_t kBatchTokens = 1024;
+    std::vector<PairLengths> lengths;
+    for (size_t i = 0; i < sources.size(); ++i) {
+      sources_.push_back(encode(sources[i], Side::kSource));
+      targets_.push_back(encode(targets[i], Side::kTarget));
+      lengths.push_back({static_cast<int32_t>(sources_[i].size() + 1),
+                         static_cast<int32_t>(targets_[i].size() + 1)});
+    }
+    batches_ = LengthBatcher(lengths, kBatchTokens).batches(0, 0);
+  }
+
+  std::string metric() const override { return "bleu"; }
+  std::string unit() const override { return "tokens"; }
+  std::string description() const override {
+    return fmt::format("{} training and {} test sentences", format_count(std::ssize(sources_)),
+                       format_count(std::ssize(test_.sources)));
+  }
+
+  int64_t batches_per_epoch() const override { return std::ssize(batches_); }
+  Batch training_batch(int64_t /*epoch*/, int64_t index, const BatchShare& share) override {
+    TextBatchBuilder builder(model_.tokenizer().special_tokens());
+    for (const int32_t pair : batches_.at(index)) builder.add(sources_[pair], targets_[pair]);
+    return builder.part(share.part, share.parts, model_.network().device());
+  }
+
+  bool has(Split split) const override { return split == Split::kTest; }
+  void for_each_validation_batch(const Ranks& /*ranks*/,
+                                 const std::function<void(const Batch&)>& /*visit*/) override {}
+  Scores evaluate(Model& model, Split /*split*/, Ranks& ranks) override {
+    const TextSettings& settings = model_.settings();
+    return dynamic_cast<TextModel&>(model).score(test_, settings.decoding, settings.scoring, ranks,
+                                                 log_);
+  }
+
+  Workload workload() override {
+    const int64_t count = std::min(std::ssize(sources_), model_.settings().decoding.batch_size);
+    return model_.workload_on({sources_.begin(), sources_.begin() + count});
+  }
+
+ private:
+  TokenIds encode(const std::string& line, Side side) const {
+    TokenIds tokens = model_.tokenizer().encode(line, side);
+    tokens.resize(std::min(std::ssize(tokens), model_.settings().decoding.max_input_length));
+    return tokens;
+  }
+
+  const TextModel& model_;
+  TestText test_;
+  std::ostream& log_;
+  std::vector<TokenIds> sources_;
+  std::vector<TokenIds> targets_;
+  std::vector<LengthBatcher::Batch> batches_;
+};
+
+}  // namespace
+
+Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) const {
+  constexpr int64_t kUsualCount = 3000;
+  constexpr int64_t kUsualLimit = 1000;
+  if (!request.data.empty() || request.source.empty()) {
+    fail_input("this is a translation model: give --source FILE, not --data");
+  }
+  const TestText all = TestText::read(request.source, request.references, 0);
+  const std::vector<size_t> drawn = drawn_lines(all.sources);
+  const int64_t count = calibration_share(
+      std::ssize(drawn), request.count > 0 ? request.count : kUsualCount, request.source);
+  const int64_t limit =
+      std::min(std::ssize(drawn) - count, request.limit > 0 ? request.limit : kUsualLimit);
+  const auto scored = std::span(drawn).subspan(count, limit);
+
+  TestText test{"the sample of " + all.name, lines_at(all.sources, scored)};
+  for (const Sentences& reference : all.references)
+    test.references.push_back(lines_at(reference, scored));
+  log << fmt::format("Translating {} sentences with the dense model\n",
+                     format_count(count + (test.references.empty() ? limit : 0)));
+  Translator translator(*network_, *tokenizer_, settings_.decoding, log);
+  if (test.references.empty()) test.references = {translator.translate(test.sources, test.name)};
+  const Sentences sources = lines_at(all.sources, std::span(drawn).first(count));
+  const Sentences targets = translator.translate(sources, test.name);
+  return {std::make_unique<SampledText>(*this, sources, targets, std::move(test), log),
+          !request.references.empty()};
+}
+
+}  // namespace shflbw

@@ -1,0 +1,41 @@
+#include <ostream>
+
+#include <fmt/core.h>
+
+#include <shflbw/core/stopwatch.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/train/loop/process_state.h>
+#include <shflbw/train/loop/stage.h>
+#include <shflbw/train/run/cut.h>
+
+namespace shflbw {
+
+RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig prune,
+                         const std::function<void()>& save, std::ostream& log) {
+  make_plan(model.network(), prune);  // For its checks, before the slow work.
+  const FlushDenormals flush;
+  const std::unique_ptr<Model> dense = copy_model(model);
+  dense->network().pack(Kernels::kDense);
+  const Sample sample = dense->open_sample(request, log);
+  Task& task = *sample.task;
+  log << "Data: " << task.description() << '\n';
+
+  prune.calibration_batches = task.batches_per_epoch();
+  const StageConfig config{.schedule = OneShotConfig{}, .prune = prune};
+  const StagePlan plan{.config = config};
+  const Stopwatch watch;
+  const auto note = [&](const std::string& message) {
+    log << fmt::format("[{}] {}\n", format_duration(watch.seconds()), printable_text(message));
+  };
+  Stage(plan, model.network(), task, prune.seed, nullptr, note, single_process(),
+        [&] { task.workload().run(model); })
+      .schedule()
+      .begin();
+  const double seconds = watch.seconds();
+  save();
+  RunResults results = evaluate_cut(model, *dense, sample, prune, log);
+  results.training_seconds = seconds;
+  return results;
+}
+
+}  // namespace shflbw
