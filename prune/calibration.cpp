@@ -103,7 +103,8 @@ std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batch
   return grams;
 }
 
-void refresh_statistics(const ScheduleContext& context, int64_t batches, Ranks& ranks) {
+void refresh_statistics(const ScheduleContext& context, int64_t batches) {
+  if (!context.calibration_batch && !context.calibration_loss) return;
   std::vector<std::pair<Tensor, Tensor>> statistics;  // The live one, and its sum over the batches.
   for (const auto& [name, parameter, aliases] : context.model.parameters()) {
     if (!parameter->is_learned() &&
@@ -112,25 +113,24 @@ void refresh_statistics(const ScheduleContext& context, int64_t batches, Ranks& 
     }
   }
   if (statistics.empty() || !context.model.is_training()) return;
-  double seen = 0;
   {
     const CalibrationScope scope(context.model);
     const NoGrad no_grad;
     for (int64_t batch = 0; batch < batches; ++batch) {
       // From zero, a statistic moves to the batch's own times the momentum.
       for (const auto& [live, sum] : statistics) fill(live, 0);
-      if (!context.calibration_loss(batch).defined()) continue;
+      if (context.calibration_batch) {
+        context.calibration_batch(batch).logits();
+      } else {
+        context.calibration_loss(batch);
+      }
       for (const auto& [live, sum] : statistics) add_scaled(sum, live);
-      ++seen;
     }
   }
-  seen = ranks.sum({seen}).front();
-  for (const auto& [live, sum] : statistics) ranks.start_sum(sum);
-  ranks.finish_sums();
   for (const auto& [live, sum] : statistics) {
     // A norm that the batches did not reach has no new statistics.
     if (dot(sum, sum).value().item() == 0) continue;
-    scale(sum, static_cast<float>(1 / (seen * kBatchNormMomentum)));
+    scale(sum, 1 / (static_cast<float>(batches) * kBatchNormMomentum));
     live.copy_from(sum);
   }
 }

@@ -41,8 +41,9 @@ std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batch
 std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batches,
                                    std::span<Weight* const> weights, Ranks& ranks);
 
-/// Sets batch norm's running statistics to their means over the batches.
-void refresh_statistics(const ScheduleContext& context, int64_t batches, Ranks& ranks);
+/// Sets batch norm's running statistics to their means over the batches, if the context has any.
+/// Each rank runs them all, so the result does not depend on the number of ranks.
+void refresh_statistics(const ScheduleContext& context, int64_t batches);
 
 /// For each weight, the multiply-adds that it takes, when dense, while `run` evaluates the model.
 std::vector<double> count_multiply_adds(Module& model, std::span<Weight* const> weights,

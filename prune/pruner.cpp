@@ -15,7 +15,7 @@ namespace shflbw::prune {
 namespace {
 
 constexpr const char* kRememberedPrefix = "last_mask.";
-constexpr const char* kAllocatedPrefix = "allocated_sparsity.";
+constexpr const char* kAllocatedPrefix = "allocated_entries.";
 /// A refit that needs more memory than this goes over the calibration batches several times.
 constexpr int64_t kMostGramBytes = int64_t{1} << 29;
 
@@ -74,6 +74,11 @@ std::vector<Tensor> scores_of(const Targets& layers, const std::vector<Tensor>& 
     scores[i] = scores_of(*layers[i], values[i], sensitivities[i]);
   }
   return scores;
+}
+
+void set_kept_count(PlannedLayer& layer, int64_t kept) {
+  const int64_t size = element_count(layer.shape);
+  layer.spec.sparsity = static_cast<double>(size - kept) / static_cast<double>(size);
 }
 
 bool regrows_any(const Mask& before, const Mask& after) {
@@ -158,9 +163,7 @@ void Pruner::begin() {
   if (pool.empty()) return;
   const std::vector<double> sparsities = allocate_by_compute(*this, pool);
   for (size_t i = 0; i < pool.size(); ++i) {
-    // In the precision that a checkpoint keeps, and never below the budget.
-    const auto rounded = static_cast<float>(sparsities[i]);
-    pool[i]->spec.sparsity = rounded < sparsities[i] ? std::nextafter(rounded, 1.F) : rounded;
+    set_kept_count(*pool[i], kept_budget(element_count(pool[i]->shape), sparsities[i]));
   }
 }
 
@@ -178,9 +181,7 @@ void Pruner::finish() const {
   }
   // Fitted weights were made to work with the statistics that there are.
   const bool is_fitted = config_.refit || config_.method == PruneMethod::kReconstruct;
-  if (context_.calibration_loss && !is_fitted) {
-    refresh_statistics(context_, config_.calibration_batches, ranks());
-  }
+  if (!is_fitted) refresh_statistics(context_, config_.calibration_batches);
 }
 
 double Pruner::sparsity() const {
@@ -317,8 +318,8 @@ void Pruner::impose(Target& layer, Mask mask) const {
 TensorMap Pruner::state() const {
   TensorMap state;
   for (const Target* layer : allocated_by_compute()) {
-    state[kAllocatedPrefix + layer->name] =
-        Tensor::from(std::vector{static_cast<float>(layer->spec.sparsity)});
+    save_count(state, kAllocatedPrefix + layer->name,
+               kept_budget(element_count(layer->shape), layer->spec.sparsity));
   }
   for (const Target& target : owned_targets_) {
     if (target.remembered) save_mask(state, kRememberedPrefix + target.name, *target.remembered);
@@ -328,7 +329,10 @@ TensorMap Pruner::state() const {
 
 void Pruner::load_state(const TensorMap& state) {
   for (Target* layer : allocated_by_compute()) {
-    layer->spec.sparsity = read_tensor(state, kAllocatedPrefix + layer->name, {1}).item();
+    const int64_t kept = read_count(state, kAllocatedPrefix + layer->name);
+    if (kept > element_count(layer->shape))
+      fail_input("the saved allocation does not fit '{}'", layer->name);
+    set_kept_count(*layer, kept);
   }
   for (Target& target : owned_targets_) {
     const std::string key = kRememberedPrefix + target.name;

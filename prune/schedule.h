@@ -29,8 +29,8 @@ struct ScheduleContext {
   /// Runs the model on calibration batch 0, 1, ... and returns the scalar training loss. The batch
   /// and its dropout must depend on the index alone, and the training data's position must not
   /// move. The schedule back-propagates if it needs to, then clears the gradients and restores the
-  /// model's statistics. Gradient scores and the refit need it. If it is given, it also serves to
-  /// refresh batch norm's statistics after the last cut.
+  /// model's statistics. Gradient scores and the refit need it. Either it or `calibration_batch`
+  /// also serves to refresh batch norm's statistics after the last cut.
   std::function<Variable(int64_t batch)> calibration_loss;
   /// Takes a line for the log. May be empty.
   std::function<void(const std::string& message)> note;

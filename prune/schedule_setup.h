@@ -10,8 +10,7 @@ namespace shflbw {
 
 /// A schedule that all `ranks` run in step, on equal models. They share the searches by layer and
 /// end with the same masks. Each one's calibration loss is its term of the batch's loss, or is
-/// undefined if it has no part of the batch. Its `calibration_batch` is a whole one, and is asked
-/// for one index in so many.
+/// undefined if it has no part of the batch. Its `calibration_batch` is a whole one.
 std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
                                         ScheduleContext context, Ranks& ranks);
 

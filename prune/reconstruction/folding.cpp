@@ -14,14 +14,17 @@ double row_product(const Tensor& a, const Tensor& b) {
 }
 
 /// Divides each row of the folded matrix by a scale for the norm to apply, and returns the scales.
-/// A row keeps the length that it had, since under batch norm that sets how fast it learns.
+/// A row keeps the length that it had, since under batch norm that sets how fast it learns. One
+/// that weight decay had killed gets a usable length, or its scale would be huge.
 std::vector<float> split_scales(const Tensor& folded, const Tensor& before,
                                 std::vector<float> scales) {
+  const double least_square =
+      0.01 * row_product(before, before) / static_cast<double>(before.dim(0));
   for (int64_t row = 0; row < folded.dim(0); ++row) {
     const Tensor own = folded.slice(row, row + 1);
     const Tensor old = before.slice(row, row + 1);
     const double square = row_product(own, own);
-    const double old_square = row_product(old, old);
+    const double old_square = std::max(row_product(old, old), least_square);
     if (square == 0) continue;
     constexpr double kSmallestScale = 1e-12;
     const double ratio = old_square > 0 ? std::sqrt(square / old_square) : 1;

@@ -141,6 +141,9 @@ std::vector<double> allocate_by_compute(const Pruner& pruner, const Targets& lay
   const int64_t batches = std::min(config.calibration_batches,
                                    std::max(kFewestBatches, config.calibration_batches / 4));
   const double lowest = std::max(config.min_density, kLowestDensity);
+  const bool has_room = 1 - config.sparsity > lowest;
+  if (!has_room)
+    pruner.note("min_density leaves no room to spread the sparsity, so every layer gets the same");
   Recording recording(context, batches, weights_of(layers), pruner.ranks());
   const DivergenceMeter meter(context, std::min(batches, kFewestBatches / 2));
   LayerProgress progress(pruner, "measured", recording.order().size());
@@ -161,6 +164,9 @@ std::vector<double> allocate_by_compute(const Pruner& pruner, const Targets& lay
     const double factor =
         correction(curve.example_error, meter.with(layer, curve.example, statistics));
     for (ErrorPoint& point : curve.points) point.error *= factor;
+    // Whole vectors take a curve's end below the floor.
+    if (has_room)
+      std::erase_if(curve.points, [&](const ErrorPoint& point) { return point.density < lowest; });
     priced.push_back({multiply_adds[i], std::move(curve.points)});
   }
 

@@ -50,6 +50,11 @@ ProbeGradient probe_gradient(const Tensor& logits, const Tensor& padding_marks, 
   return probe;
 }
 
+bool marks_padding(const Tensor& marks) {
+  return marks.defined() &&
+         std::ranges::any_of(marks.to_vector<int32_t>(), [](int32_t mark) { return mark < 0; });
+}
+
 /// Host [positions, M], from [..., M].
 Tensor rows_at(const Tensor& sums, std::span<const int64_t> positions) {
   return Patches(sums, std::nullopt).at(positions);
@@ -61,7 +66,7 @@ Recording::Recording(const ScheduleContext& context, int64_t batches,
                      std::span<Weight* const> weights, Ranks& ranks)
     : context_(context), ranks_(ranks), scope_(context.model, CalibrationScope::Mode::kEvaluation) {
   for (Weight* weight : weights) add_track(*weight);
-  has_padding_ = survey();
+  has_padding_ = survey(batches);
   choose_samples(batches);
   track_partners();
   // The gradients tell padding from tokens. Without padding, a few batches give the importance.
@@ -77,19 +82,30 @@ Recording::Recording(const ScheduleContext& context, int64_t batches,
   context.model.pack(Kernels::kSparse);
 }
 
-bool Recording::survey() {
+bool Recording::survey(int64_t batches) {
+  std::vector<int64_t> positions(tracks_.size());
   for (size_t index = 0; index < tracks_.size(); ++index) {
     tracks_[index].weight->set_tap(
-        [this, index](const Affine& layer, const Tensor& /*input*/, const Variable& sum) {
+        [&, index](const Affine& layer, const Tensor& /*input*/, const Variable& sum) {
           Track& track = tracks_[index];
           if (!track.layer) order_.push_back(index);
           track.layer = layer;
-          track.positions_a_batch += sum.value().rows();
+          positions[index] += sum.value().rows();
+          track.positions_a_batch = std::max(track.positions_a_batch, positions[index]);
           return sum;
         });
   }
   const NoGrad no_grad;
-  return context_.calibration_batch(0).logits().value().rank() > 2;
+  bool may_be_padded = false;
+  // A single batch could be the short remainder of an epoch.
+  constexpr int64_t kSurveyed = 3;
+  for (int64_t index = 0; index < std::min(batches, kSurveyed); ++index) {
+    std::ranges::fill(positions, 0);
+    const CalibrationBatch batch = context_.calibration_batch(index);
+    may_be_padded |= batch.logits().value().rank() > 2 || marks_padding(batch.padding_marks);
+  }
+  for (const Track& track : tracks_) track.weight->set_tap({});
+  return may_be_padded;
 }
 
 // A fit needs several positions for each of the layer's columns, and gains little beyond a few

@@ -41,6 +41,7 @@ class Recording {
   struct Track {
     Weight* weight = nullptr;
     std::optional<Affine> layer;
+    /// The most in any of the first few batches.
     int64_t positions_a_batch = 0;
     /// It is recorded on the first so many batches, at this share of their positions.
     int64_t batches = 0;
@@ -53,7 +54,7 @@ class Recording {
   void add_track(Weight& weight);
   void track_partners();
   /// Finds the order and the sizes, and returns whether the batches may hold padding.
-  bool survey();
+  bool survey(int64_t batches);
   void choose_samples(int64_t batches);
   /// Returns the number of predictions whose gradients it took.
   int64_t record(int64_t batch, bool with_gradients);

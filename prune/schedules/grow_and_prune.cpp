@@ -121,7 +121,8 @@ class ParallelGrowAndPrune final : public GrowAndPrune, public IndependentPhases
  public:
   ParallelGrowAndPrune(const GrowAndPruneConfig& config, std::unique_ptr<Pruner> lent)
       : GrowAndPrune(config, std::move(lent)),
-        owners_(tensor_owners(config, pruner().plan(), pruner().context().model)),
+        owners_(tensor_owners(config, pruner().config().method, pruner().plan(),
+                              pruner().context().model)),
         all_ranks_(pruner().ranks()) {}
 
   void after_update(int64_t step) override {

@@ -68,6 +68,13 @@ Partitions balanced_partitions(int64_t count, PrunePlan layers) {
   return partitions;
 }
 
+/// "rnn.weight_ih_l0" for "rnn.bias_ih_l0"; empty for a name that is not a bias's.
+std::string weight_beside(std::string name) {
+  constexpr std::string_view kBias = "bias";
+  const size_t at = name.rfind(kBias);
+  return at == std::string::npos ? "" : name.replace(at, kBias.size(), "weight");
+}
+
 }  // namespace
 
 Partitions partition_layers(const GrowAndPruneConfig& config, const PrunePlan& plan) {
@@ -75,7 +82,7 @@ Partitions partition_layers(const GrowAndPruneConfig& config, const PrunePlan& p
                                    : listed_partitions(config.partitions, plan);
 }
 
-std::map<std::string, int64_t> tensor_owners(const GrowAndPruneConfig& config,
+std::map<std::string, int64_t> tensor_owners(const GrowAndPruneConfig& config, PruneMethod method,
                                              const PrunePlan& plan, const Module& model) {
   std::map<std::string, int64_t> owners;
   const Partitions partitions = partition_layers(config, plan);
@@ -86,6 +93,11 @@ std::map<std::string, int64_t> tensor_owners(const GrowAndPruneConfig& config,
   for (const Named<Parameter>& parameter : model.parameters()) {
     if (owners.contains(parameter.name)) {
       preceding = owners[parameter.name];
+      continue;
+    }
+    const auto weight = owners.find(weight_beside(parameter.name));
+    if (method == PruneMethod::kReconstruct && weight != owners.end()) {
+      owners[parameter.name] = weight->second;
       continue;
     }
     const std::vector<int64_t> found =

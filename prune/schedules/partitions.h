@@ -15,7 +15,8 @@ std::vector<std::vector<std::string>> partition_layers(const GrowAndPruneConfig&
 
 /// The partition that each of the model's tensors is taken from when copies are merged: the one
 /// that prunes it, else the first whose globs match it, else that of the pruned layer before it.
-std::map<std::string, int64_t> tensor_owners(const GrowAndPruneConfig& config,
+/// Reconstruction fits a weight together with its bias, so that bias always goes with the weight.
+std::map<std::string, int64_t> tensor_owners(const GrowAndPruneConfig& config, PruneMethod method,
                                              const PrunePlan& plan, const Module& model);
 
 }  // namespace shflbw::prune

@@ -101,6 +101,16 @@ TEST_F(PruneWithData, GlobsAndTheAllocationChooseTheLayers) {
   }
 }
 
+TEST_F(PruneWithData, LayersThatAreLeftOutKeepTheirMasks) {
+  const std::string pruned = fixture("version1/runs/transformer/model.safetensors");
+  const Outcome outcome =
+      run_shflbw({"prune", pruned, "-o", output, "--sparsity", "75%", "--vector", "4", "--source",
+                  data("train.en"), "--exclude", "encoder.*"});
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  const std::string name = "encoder.layers.0.fc1.weight";
+  EXPECT_TRUE(read_weight_file(output).masks.at(name) == read_weight_file(pruned).masks.at(name));
+}
+
 TEST_F(PruneWithData, BadRequestsWriteNothing) {
   expect_failure(prune("resnet", {"--source", data("train.en")}), 2, "give --data FOLDER");
   expect_failure(prune("gnmt", {"--data", data()}), 2, "give --source FILE");

@@ -151,6 +151,31 @@ TEST(Layerwise, LeavesBatchNormReadyForTrainingAndTheModelInItsMode) {
   EXPECT_LT(relative_change(model.on_batch(100), evaluated), 0.01);
 }
 
+TEST(Layerwise, GivesADeadFilterNoHugeGain) {
+  // The first layer's cut makes the second one's residual drift, which its dead filter must mend.
+  class Network final : public Subject {
+   public:
+    Network() {
+      second_.follow_with(add_child<BatchNorm2d>("norm", 16));
+      initialize(1);
+      scale(second_.weights().front().item->value().slice(0, 1), 1e-8F);
+      set_training(false);
+    }
+    Variable on_batch(uint64_t seed) override {
+      const Tensor x = correlated_input({8, 4, 4, 16}, seed);
+      return as_rows(second_.forward(x, {.residual = first_.forward(x)}));
+    }
+
+   private:
+    Conv2d& first_ = add_child<Conv2d>("first", 16, 16, ConvGeometry{});
+    Conv2d& second_ = add_child<Conv2d>("second", 16, 16, ConvGeometry{});
+  } model;
+  model.cut(kReconstruct);
+  const float gain = state_of(model).tensors.at("norm.weight").data()[0];
+  EXPECT_GT(gain, 1e-3);
+  EXPECT_LT(gain, 10);
+}
+
 TEST(Layerwise, SaysThatItCutsALayerThatNeverRunsByMagnitude) {
   Twins model;
   EXPECT_THAT(model.cut(kReconstruct), Contains(HasSubstr("'idle.weight' is cut by magnitude")));
@@ -211,7 +236,8 @@ TEST(ComputeAllocation, KeepsToRulesAndTheFloor) {
   Twins floored;
   floored.right_factor = 0.01F;
   floored.cut(prune);
-  EXPECT_NEAR(floored.density(1), 0.3, 0.01);
+  EXPECT_GE(floored.density(1), 0.3);
+  EXPECT_LT(floored.density(1), 0.33);
 
   prune.layers = {{"right", 0.25}};
   Twins ruled;

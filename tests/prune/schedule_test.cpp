@@ -5,8 +5,10 @@
 
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
+#include <shflbw/layers/lstm.h>
 #include <shflbw/layers/state.h>
 #include <shflbw/prune/schedule_setup.h>
+#include <shflbw/prune/schedules/partitions.h>
 #include <shflbw/prune/search.h>
 
 #include "support/compare.h"
@@ -353,6 +355,15 @@ TEST(GrowAndPrune, ParallelCopiesStartAlikeAndEachGivesItsOwnTensors) {
     run.train_until(4 * copy + 4);
   }
   EXPECT_EQ(biases(run), expected);
+}
+
+TEST(GrowAndPrune, AReconstructedBiasBelongsToThePartitionOfItsWeight) {
+  const Lstm layer(8, 8, Init::uniform(0.1));
+  const GrowAndPruneConfig config{.partition_count = 2};
+  const auto owners =
+      prune::tensor_owners(config, PruneMethod::kReconstruct, make_plan(layer, kPlain), layer);
+  EXPECT_EQ(owners.at("bias_ih_l0"), 0);
+  EXPECT_EQ(owners.at("bias_hh_l0"), 1);
 }
 
 TEST(GrowAndPrune, BalancesPartitionsBySize) {

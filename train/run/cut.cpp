@@ -9,10 +9,24 @@
 #include <shflbw/train/run/cut.h>
 
 namespace shflbw {
+namespace {
+
+/// A schedule lifts them so that the layers can train, but here their zeros stay.
+void restore_masks_of_uncut_layers(const PrunePlan& layers, const Module& cut,
+                                   const Module& original) {
+  const std::vector<Named<Weight>> weights = cut.weights();
+  const std::vector<Named<Weight>> originals = original.weights();
+  for (size_t i = 0; i < layers.size(); ++i) {
+    const Mask* mask = originals[i].item->mask();
+    if (!layers[i].is_pruned() && mask != nullptr) weights[i].item->set_mask(*mask);
+  }
+}
+
+}  // namespace
 
 RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig prune,
                          const std::function<void()>& save, std::ostream& log) {
-  make_plan(model.network(), prune);  // For its checks, before the slow work.
+  const PrunePlan layers = make_plan(model.network(), prune);
   const FlushDenormals flush;
   const std::unique_ptr<Model> dense = copy_model(model);
   dense->network().pack(Kernels::kDense);
@@ -31,6 +45,7 @@ RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig
         [&] { task.workload().run(model); })
       .schedule()
       .begin();
+  restore_masks_of_uncut_layers(layers, model.network(), dense->network());
   const double seconds = watch.seconds();
   save();
   RunResults results = evaluate_cut(model, *dense, sample, prune, log);
