@@ -4,9 +4,12 @@ prune:
   pattern: shfl-bw
   vector: 32
   sparsity: 0.8
-  score: gradient
-  refit: true
+  method: reconstruct
+  allocation: compute
 stages:
   - {type: train, epochs: 7}
-  - {type: admm, epochs: 3, rounds: 15, rho: 1e-4, rho_growth: 1.3, optimizer: {lr: 4e-3, schedule: constant}}
-  - {type: finetune, epochs: 3, optimizer: {lr: 4e-3}}
+  - {type: prune}
+  - type: finetune
+    epochs: 3
+    optimizer: {lr: 4e-3}
+    loss: {distill: 0.5, temperature: 1, dropout: false}

@@ -4,9 +4,12 @@ prune:
   pattern: shfl-bw
   vector: 32
   sparsity: 0.8
-  score: gradient
-  refit: true
+  method: reconstruct
+  allocation: compute
 stages:
   - {type: train, epochs: 10}
-  - {type: grow_and_prune, epochs: 3, partitions: 3}
-  - {type: finetune, epochs: 5}
+  - {type: prune}
+  - type: finetune
+    epochs: 5
+    optimizer: {lr: 4e-3}
+    loss: {distill: 0.9, temperature: 1, dropout: false}

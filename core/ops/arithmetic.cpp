@@ -1,4 +1,5 @@
 #include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/no_dropout.h>
 #include <shflbw/core/ops/reductions.h>
 #include <shflbw/core/random.h>
 
@@ -146,7 +147,7 @@ Variable activate(const Variable& x, Activation activation) {
 
 Variable dropout(const Variable& x, float rate, const Variable& residual) {
   require(rate >= 0 && rate < 1, "dropout: the rate must be in [0, 1), found {}", rate);
-  if (rate == 0) return residual.defined() ? add(x, residual) : x;
+  if (rate == 0 || NoDropout::is_active()) return residual.defined() ? add(x, residual) : x;
   if (residual.defined()) require_alike("dropout", x, residual);
   const DropoutMask mask{dropout_random().bits(), rate};
   return Variable::record(apply_dropout(mask, x.value().plain(), residual.value().plain()),

@@ -136,6 +136,19 @@ TEST_F(RunCommandTest, DistillsOnlyAfterTheDenseStages) {
                  "needs a dense model");
 }
 
+TEST_F(RunCommandTest, AStageCanTrainWithoutTheModelsDropout) {
+  config = "text";
+  const auto weights = [&](const std::string& out, const Arguments& settings) {
+    summary(out, settings);
+    return read_weight_file(path(out + "/model.safetensors"))
+        .tensors.at("encoder.layers.0.fc1.weight");
+  };
+  const Tensor without = weights("none", {"model.dropout=0"});
+  EXPECT_TRUE(
+      identical(weights("off", {"model.dropout=0.3", "stages.0.loss.dropout=false"}), without));
+  EXPECT_FALSE(identical(weights("on", {"model.dropout=0.3"}), without));
+}
+
 TEST_F(RunCommandTest, DivergenceNamesTheStepAndSparesTheLastGoodCheckpoint) {
   const Outcome outcome = run("out", {"checkpoint={every_steps: 1, keep: 1}",
                                       "stages.2.optimizer={lr: 1e38, weight_decay: 1e6}"});

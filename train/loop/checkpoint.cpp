@@ -16,7 +16,10 @@ bool may_change_on_resume(const std::string& key) {
 
 /// Whether this is a key that earlier releases did not have, at the value that does what they did.
 bool is_later_default(const std::string& key, const std::string& value) {
-  return (key == "prune.method" || key.ends_with(".prune.method")) && value == "score";
+  const auto names = [&](const std::string& name) {
+    return key == name || key.ends_with("." + name);
+  };
+  return (names("prune.method") && value == "score") || (names("loss.dropout") && value == "true");
 }
 
 }  // namespace

@@ -4,6 +4,7 @@
 
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/loss.h>
+#include <shflbw/core/ops/no_dropout.h>
 #include <shflbw/core/random.h>
 #include <shflbw/prune/schedule_setup.h>
 #include <shflbw/train/loop/stage.h>
@@ -64,6 +65,8 @@ void Stage::work_with(Ranks& ranks) {
 
 Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
   const LossConfig& config = plan_.config.loss;
+  std::optional<NoDropout> no_dropout;
+  if (!config.dropout) no_dropout.emplace();
   const Variable logits = batch.forward(network_);
   Variable loss = cross_entropy(logits, batch.labels, static_cast<float>(config.label_smoothing));
   if (!with_teacher) return loss;

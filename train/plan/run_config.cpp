@@ -75,6 +75,7 @@ LossConfig read_loss(const Section& section, LossConfig loss) {
   loss.label_smoothing = section.share("label_smoothing", loss.label_smoothing, Range::below_one());
   loss.distill = section.share("distill", loss.distill);
   loss.temperature = section.number("temperature", loss.temperature, Range::positive());
+  loss.dropout = section.flag("dropout", loss.dropout);
   return loss;
 }
 

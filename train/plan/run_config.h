@@ -33,6 +33,8 @@ struct LossConfig {
   /// The share of the loss that comes from the dense model's outputs in place of the labels.
   double distill = 0;
   double temperature = 2;
+  /// Whether the model's dropout applies.
+  bool dropout = true;
 };
 
 struct ValidationConfig {
