@@ -163,6 +163,7 @@ class Surgery {
     const auto rows = std::span(mask_.row_order).subspan(first, mask_.group_size(group));
     const auto [fitted, diagonal] = fit(rows, kept);
     const float* next = fitted.data();
+    double emptying_cost = 0;
     for (int64_t place = first; const int64_t row : rows) {
       float* values = values_.data() + row * columns_;
       float* costs = costs_.data() + place++ * columns_;
@@ -180,9 +181,24 @@ class Surgery {
       double error = 0;
       for (int64_t j = 0; j < columns_; ++j) {
         error += static_cast<double>(target[j] - values[j]) * pull[j];
+        emptying_cost += static_cast<double>(importance_[row] * values[j]) * pull[j];
       }
       row_errors_[row] = importance_[row] * std::max(error, 0.0);
     }
+    if (kept.size() > 1)
+      price_last_column(costs_.slice(first, first + std::ssize(rows)), emptying_cost);
+  }
+
+  /// Columns that can stand in for each other all look cheap, so one round could remove them all.
+  /// The dearest, which goes last, therefore bears what the others' costs leave of the whole.
+  void price_last_column(const Tensor& group_costs, double emptying_cost) const {
+    std::vector<double> sums(columns_);
+    for (int64_t row = 0; row < group_costs.dim(0); ++row) {
+      for (int64_t j = 0; j < columns_; ++j) sums[j] += group_costs.data()[row * columns_ + j];
+    }
+    const double unpriced = emptying_cost - std::accumulate(sums.begin(), sums.end(), 0.0);
+    const int64_t dearest = std::ranges::max_element(sums) - sums.begin();
+    group_costs.data()[dearest] += static_cast<float>(std::max(unpriced, 0.0));
   }
 
   MaskSpec spec_;

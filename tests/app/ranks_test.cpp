@@ -127,8 +127,10 @@ TEST_F(UnderMpi, RanksMatchOneProcessThroughEveryKindOfStage) {
 TEST_F(UnderMpi, RanksReconstructAsOneProcessDoes) {
   for (const char* task : {"text", "images"}) {
     config = task;
+    // Rows are not shuffled, since rounding can tip the search between two groupings that tie.
     const Arguments settings = {"stages=[{type: prune}]", "prune.method=reconstruct",
-                                "prune.allocation=compute", "prune.calibration_batches=5"};
+                                "prune.pattern=vector", "prune.allocation=compute",
+                                "prune.calibration_batches=5"};
     summary(config + "1", settings);
     for (const int ranks : {2, 3}) {
       const std::string out = config + std::to_string(ranks);

@@ -127,7 +127,7 @@ double change_by_cut(const PruneConfig& prune) {
 
 TEST(Layerwise, BeatsTheRefitOnConvolutionsAndLstms) {
   EXPECT_LT(change_by_cut<Convolutions>(kReconstruct), 0.5 * change_by_cut<Convolutions>(kRefit));
-  EXPECT_LT(change_by_cut<Recurrent>(kReconstruct), 0.9 * change_by_cut<Recurrent>(kRefit));
+  EXPECT_LT(change_by_cut<Recurrent>(kReconstruct), 0.6 * change_by_cut<Recurrent>(kRefit));
 }
 
 TEST(Layerwise, ChangesNextToNothingIfNextToNothingIsCut) {

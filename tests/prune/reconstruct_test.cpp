@@ -133,6 +133,22 @@ TEST(Reconstruct, RemovesALargeWeightThatAnotherCanStandInFor) {
   EXPECT_NEAR(fitted.bias_change.item(), 14, 1e-2);
 }
 
+TEST(Reconstruct, KeepsOneOfManyColumnsThatStandInForEachOther) {
+  // Row 0 sums 40 copies of one input, and row 1 sums 40 inputs that differ.
+  const Tensor inputs = Random(1).normal_tensor({400, 80});
+  for (int64_t row = 0; row < 400; ++row) {
+    fill(inputs.reshape({-1}).slice(80 * row, 80 * row + 40), inputs.data()[80 * row]);
+  }
+  const Tensor weight = Tensor::zeros({160});
+  fill(weight.slice(0, 40), 1);
+  fill(weight.slice(120, 160), 1);
+  LayerStatistics statistics(2, 80);
+  statistics.add(inputs);
+  const Reconstruction fitted =
+      reconstruct(weight.reshape({2, 80}), statistics, {Pattern::kUnstructured, 1, 0.75}, {1e-4});
+  EXPECT_NEAR(std::ranges::max(fitted.weight.slice(0, 1).to_vector<float>()), 40, 0.1);
+}
+
 TEST(Reconstruct, GivesItsBudgetToTheImportantOutputs) {
   const Tensor weight = Random(1).uniform_tensor({8, 16}, 1, 2);
   LayerStatistics statistics(8, 16);
