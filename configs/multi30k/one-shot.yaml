@@ -12,6 +12,8 @@ stages:
   - {type: prune}
   - {type: finetune, steps: 200}
 sweep:
+  - name: recipe
+    set: [prune.method=reconstruct, prune.allocation=compute, loss.distill=0.9, loss.temperature=1, loss.dropout=false]
   - {search: kmeans}
   - {name: gradient-refit, set: [prune.score=gradient, prune.refit=true]}
   - {name: gradient, set: [prune.score=gradient]}

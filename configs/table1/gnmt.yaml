@@ -10,5 +10,8 @@ sweep:
   - {name: paper, pattern: block, search: kmeans}
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans}
   - {name: paper, vector: 64, search: kmeans}
-  - {name: best, pattern: [vector, shfl-bw], set: [prune.score=gradient, prune.refit=true]}
+  - name: best
+    pattern: [vector, shfl-bw]
+    seed: [1, 2, 3]
+    set: [prune.method=reconstruct, prune.allocation=compute, "stages.1={type: prune}", stages.2.steps=900]
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9}

@@ -10,5 +10,7 @@ sweep:
   - {name: paper, pattern: block, search: kmeans}
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, seed: [1, 2, 3]}
   - {name: paper, vector: 64, search: kmeans, seed: [1, 2, 3]}
-  - {name: best, pattern: [vector, shfl-bw], set: [prune.score=gradient, prune.refit=true], seed: [1, 2, 3]}
+  - name: best
+    pattern: [vector, shfl-bw]
+    set: [prune.method=reconstruct, prune.allocation=compute, "stages.1={type: prune}", stages.2.steps=800]
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9, seed: [1, 2, 3]}
