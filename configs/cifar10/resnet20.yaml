@@ -30,8 +30,8 @@ prune:
   pattern: shfl-bw
   vector: 8 # The narrowest layers have 16 rows, which this leaves two groups to choose between.
   sparsity: 0.5
-  score: gradient
-  refit: true
+  method: reconstruct
+  allocation: compute
 stages:
   - {type: prune}
   - {type: finetune, epochs: 2}

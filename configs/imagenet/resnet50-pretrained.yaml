@@ -31,8 +31,8 @@ prune:
   pattern: shfl-bw
   vector: 32
   sparsity: 0.75
-  score: gradient
-  refit: true
+  method: reconstruct
+  allocation: compute
 stages:
   - {type: prune}
   - {type: finetune, epochs: 30}

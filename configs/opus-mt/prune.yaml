@@ -24,7 +24,7 @@ optimizer:
 loss: {label_smoothing: 0.1, distill: 0.5}
 checkpoint: {every_steps: 500}
 
-prune: {pattern: shfl-bw, vector: 32, sparsity: 0.5, score: gradient, refit: true}
+prune: {pattern: shfl-bw, vector: 32, sparsity: 0.5, method: reconstruct, allocation: compute}
 
 stages:
   - {type: prune}
