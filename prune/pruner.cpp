@@ -179,9 +179,10 @@ void Pruner::finish() const {
   if (sparsity() == 0) {
     fail_input("nothing was pruned: no layer is larger than one vector or block; lower the vector");
   }
-  // Fitted weights were made to work with the statistics that there are.
-  const bool is_fitted = config_.refit || config_.method == PruneMethod::kReconstruct;
-  if (!is_fitted) refresh_statistics(context_, config_.calibration_batches);
+  // Reconstruction has set them already.
+  if (config_.method != PruneMethod::kReconstruct) {
+    refresh_statistics(context_, config_.calibration_batches);
+  }
 }
 
 double Pruner::sparsity() const {

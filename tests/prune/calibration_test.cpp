@@ -119,8 +119,8 @@ TEST(GradientScore, StarvesNoGateOfAnLstm) {
   }
 }
 
-/// Two batches through a convolution and its batch norm.
-class BatchNormAfterACut : public ::testing::Test {
+/// Two batches through a convolution and its batch norm. The parameter is whether to refit.
+class BatchNormAfterACut : public ::testing::TestWithParam<bool> {
  protected:
   static Tensor input(int64_t batch) { return correlated_input({2, 3, 3, 4}, batch); }
 
@@ -140,8 +140,8 @@ class BatchNormAfterACut : public ::testing::Test {
   } model;
 };
 
-TEST_F(BatchNormAfterACut, HasTheStatisticsOfThePrunedProduct) {
-  const TensorMap state = cut({.score = Score::kGradient});
+TEST_P(BatchNormAfterACut, HasTheStatisticsOfThePrunedProduct) {
+  const TensorMap state = cut({.score = Score::kGradient, .refit = GetParam()});
   std::vector<float> means(8);
   std::vector<float> variances(8);
   for (int64_t batch = 0; batch < 2; ++batch) {
@@ -156,6 +156,8 @@ TEST_F(BatchNormAfterACut, HasTheStatisticsOfThePrunedProduct) {
   EXPECT_TRUE(test::near(state.at("bn.running_mean"), Tensor::from(means)));
   EXPECT_TRUE(test::near(state.at("bn.running_var"), Tensor::from(variances)));
 }
+
+INSTANTIATE_TEST_SUITE_P(Refit, BatchNormAfterACut, ::testing::Bool());
 
 }  // namespace
 }  // namespace shflbw
