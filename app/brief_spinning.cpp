@@ -30,8 +30,9 @@ char* value_in_environment(std::string_view name) {
 /// The runtime counts turns of its waiting loop, and a turn takes from 1 to 70 ns on different
 /// processors. So this times some turns of the same loop.
 char* spin_count() {
-  // Long enough to bridge the gap between two layers; see docs/performance.md.
-  constexpr double kSpinSeconds = 200e-6;
+  // A shorter wait slows a run that has the cores to itself, and a longer one slows two that share
+  // them.
+  constexpr double kSpinSeconds = 50e-6;
   constexpr int kTurns = 500;
   constexpr double kShortestTurn = 1e-9;
   double seconds = 1;
