@@ -14,6 +14,10 @@ function(shflbw_configure target)
     # GCC 12 reports overlaps that cannot happen inside std::string's operator+.
     $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>)
   target_link_libraries(${target} PRIVATE fmt::fmt OpenMP::OpenMP_CXX)
+  # The sources take fmt::format from fmt/core.h, which in fmt 12.2 declares it only on request.
+  if(fmt_VERSION VERSION_GREATER_EQUAL 12)
+    target_compile_definitions(${target} PRIVATE FMT_DEPRECATED_HEAVY_CORE)
+  endif()
 endfunction()
 
 # Under CMAKE_UNITY_BUILD, compiles the sources of each subfolder as one file, which halves the time

@@ -19,7 +19,8 @@ mkdir -p "$work"
 # build_for ARCHITECTURE: a static program of the kernels alone, with the product's optimisation.
 build_for() {
   local compiler=("$1-linux-gnu-g++" -std=c++20 -O3 -DNDEBUG -fno-math-errno -fno-trapping-math
-    -ffp-contract=fast -fopenmp -DFMT_HEADER_ONLY -I"$build/include" -I"$root/tests")
+    -ffp-contract=fast -fopenmp -DFMT_HEADER_ONLY -I"$build/include" -I"$root/tests"
+    -isystem /usr/include/eigen3)
   if command -v ccache >/dev/null; then compiler=(ccache "${compiler[@]}"); fi
   local source
   for source in "$root"/core/{block_cache,conv_geometry,device,dtype,random,shape,tensor}.cpp \
