@@ -32,7 +32,7 @@ char* value_in_environment(std::string_view name) {
 char* spin_count() {
   // A shorter wait slows a run that has the cores to itself, and a longer one slows two that share
   // them.
-  constexpr double kSpinSeconds = 50e-6;
+  constexpr double kSpinSeconds = 30e-6;
   constexpr int kTurns = 500;
   constexpr double kShortestTurn = 1e-9;
   double seconds = 1;
