@@ -139,7 +139,9 @@ inline Layer random_layer(Random& random, int64_t rows, const Shape& input,
 
 inline Layer random_linear(Random& random) {
   const int64_t tokens = 1 + random.below(random.below(2) == 0 ? 14 : 120);
-  return random_layer(random, 1 + random.below(140), {tokens, 1 + random.below(90)});
+  // Drawn apart from the rows: architectures evaluate a call's arguments in different orders.
+  const int64_t columns = 1 + random.below(90);
+  return random_layer(random, 1 + random.below(140), {tokens, columns});
 }
 
 inline Layer random_convolution(Random& random) {
