@@ -12,7 +12,9 @@ function(shflbw_configure target)
     $<$<CONFIG:>:-O3>
     $<$<AND:$<COMPILE_LANGUAGE:CXX>,$<BOOL:${SHFLBW_WERROR}>>:-Werror>
     # GCC 12 reports overlaps that cannot happen inside std::string's operator+.
-    $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>)
+    $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>
+    # `omp simd` is a hint here, and Clang warns of each loop that it leaves scalar.
+    $<$<COMPILE_LANG_AND_ID:CXX,Clang>:-Wno-pass-failed>)
   target_link_libraries(${target} PRIVATE fmt::fmt OpenMP::OpenMP_CXX)
   # The sources take fmt::format from fmt/core.h, which in fmt 12.2 declares it only on request.
   if(fmt_VERSION VERSION_GREATER_EQUAL 12)
