@@ -11,7 +11,10 @@ sweep:
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans}
   - {name: paper, vector: 64, search: kmeans}
   - name: best
-    pattern: [vector, shfl-bw]
     seed: [1, 2, 3]
-    set: [prune.method=reconstruct, prune.allocation=compute, "stages.1={type: prune}", stages.2.steps=900]
+    set:
+      - prune.method=reconstruct
+      - prune.allocation=compute
+      - "stages.1={type: prune}"
+      - "stages.2={type: finetune, steps: 900, optimizer: {lr: 4e-3}, loss: {distill: 0.5, temperature: 1, dropout: false}}"
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9}

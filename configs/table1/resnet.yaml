@@ -15,6 +15,5 @@ sweep:
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans}
   - {name: paper, vector: 64, search: kmeans}
   - name: best
-    pattern: [vector, shfl-bw]
     set: [prune.method=reconstruct, prune.allocation=compute, "stages.1={type: prune}", stages.2.epochs=1.5]
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9}

@@ -11,6 +11,9 @@ sweep:
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, seed: [1, 2, 3]}
   - {name: paper, vector: 64, search: kmeans, seed: [1, 2, 3]}
   - name: best
-    pattern: [vector, shfl-bw]
-    set: [prune.method=reconstruct, prune.allocation=compute, "stages.1={type: prune}", stages.2.steps=800]
+    set:
+      - prune.method=reconstruct
+      - prune.allocation=compute
+      - "stages.1={type: prune}"
+      - "stages.2={type: finetune, steps: 800, loss: {distill: 0.9, temperature: 1, dropout: false}}"
   - {name: paper, pattern: [vector, shfl-bw], search: kmeans, sparsity: 0.9, seed: [1, 2, 3]}
