@@ -13,8 +13,9 @@ function(shflbw_configure target)
     $<$<AND:$<COMPILE_LANGUAGE:CXX>,$<BOOL:${SHFLBW_WERROR}>>:-Werror>
     # GCC 12 reports overlaps that cannot happen inside std::string's operator+.
     $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>
-    # `omp simd` is a hint here, and Clang warns of each loop that it leaves scalar.
-    $<$<COMPILE_LANG_AND_ID:CXX,Clang>:-Wno-pass-failed>)
+    # Clang warns of each `omp simd` loop that it leaves scalar, and of a deprecated call inside
+    # libstdc++ 12's stable_sort.
+    $<$<COMPILE_LANG_AND_ID:CXX,Clang>:-Wno-pass-failed -Wno-deprecated-declarations>)
   target_link_libraries(${target} PRIVATE fmt::fmt OpenMP::OpenMP_CXX)
   # The sources take fmt::format from fmt/core.h, which in fmt 12.2 declares it only on request.
   if(fmt_VERSION VERSION_GREATER_EQUAL 12)
