@@ -46,7 +46,7 @@ Metadata foreign_metadata(const Metadata& metadata) {
   return kept;
 }
 
-void check_format_version(const std::string& text) {
+int parse_format_version(const std::string& text) {
   int version = 0;
   const char* end = text.data() + text.size();
   if (std::from_chars(text.data(), end, version).ptr != end || version < 1) {
@@ -56,6 +56,7 @@ void check_format_version(const std::string& text) {
     fail_input("format_version {} is newer than this build, which reads up to {}; update shflbw",
                version, kFormatVersion);
   }
+  return version;
 }
 
 std::map<std::string, JsonValue> metadata_table(const Metadata& metadata, const char* key) {
@@ -91,7 +92,7 @@ WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
     return file;
   }
 
-  check_format_version(metadata.at(kVersionKey));
+  file.format_version = parse_format_version(metadata.at(kVersionKey));
   for (const auto& [key, text] : metadata) {
     if (key.starts_with(kAssetPrefix)) {
       file.assets[key.substr(kAssetPrefix.size())] = from_base64(text, key);
@@ -155,7 +156,7 @@ Metadata encode_metadata(const WeightFile& file) {
     require(!is_format_key(key), "the metadata key '{}' is reserved", key);
   }
   metadata[kFrameworkKey] = "pt";  // transformers refuses a file without it
-  metadata[kVersionKey] = std::to_string(kFormatVersion);
+  metadata[kVersionKey] = std::to_string(file.format_version);
   for (const auto& [name, bytes] : file.assets) {
     metadata[std::string(kAssetPrefix) + name] = to_base64(bytes);
   }

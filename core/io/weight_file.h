@@ -7,13 +7,15 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include <shflbw/core/io/safetensors.h>
 #include <shflbw/core/sparse/mask.h>
 
 namespace shflbw {
 
-inline constexpr int kFormatVersion = 1;
+/// The newest version that this build reads.
+inline constexpr int kFormatVersion = 2;
 
 /// A checkpoint is a model file with further tensors, masks, metadata and assets under this prefix.
 inline constexpr std::string_view kTrainingPrefix = "training.";
@@ -32,6 +34,10 @@ struct WeightFile {
   std::map<std::string, std::string> assets;
   /// Whether the file that this was read from stores its masked tensors packed.
   bool was_packed = false;
+  /// The oldest version that holds this file. Whoever adds something newer raises it.
+  int format_version = 1;
+  /// What reading a PyTorch file chose or left out, in sentences for the user. It is not written.
+  std::vector<std::string> notes = {};
 };
 
 /// The metadata key of a model file's config: JSON that has at least {"model": {"type": ...}}.
@@ -60,6 +66,8 @@ struct WriteOptions {
 WeightFile read_weight_file(const std::filesystem::path& path);
 /// The same from memory; errors do not name a file.
 WeightFile parse_weight_file(std::string_view bytes);
+/// `part` chooses among the sets of weights in a PyTorch checkpoint, by the key that `notes` gives.
+WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part);
 
 /// Writes atomically. Both formats keep the masks with their row groups.
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,
