@@ -6,14 +6,8 @@
 namespace shflbw {
 namespace {
 
-constexpr int64_t kBottleneckExpansion = 4;
-
 ConvGeometry same_padding(int64_t kernel, int64_t stride) {
   return {kernel, kernel, stride, kernel / 2};
-}
-
-int64_t block_outputs(const ResNetConfig& config, int64_t width) {
-  return config.block == ResNetConfig::Block::kBottleneck ? kBottleneckExpansion * width : width;
 }
 
 }  // namespace
@@ -21,7 +15,7 @@ int64_t block_outputs(const ResNetConfig& config, int64_t width) {
 class ResidualBlock final : public Module {
  public:
   ResidualBlock(const ResNetConfig& config, int64_t inputs, int64_t width, int64_t stride)
-      : stride_(stride), outputs_(block_outputs(config, width)) {
+      : stride_(stride), outputs_(config.block_outputs(width)) {
     if (config.block == ResNetConfig::Block::kBottleneck) {
       // Version 1.5 puts the stride on the 3x3 convolution.
       path_ = {add_normalised("conv1", "bn1", inputs, width, same_padding(1, 1)),
@@ -82,7 +76,7 @@ ResNet::ResNet(const ResNetConfig& config)
       const int64_t stride = stage > 0 && index == 0 ? 2 : 1;
       blocks_.push_back(&add_child<ResidualBlock>(fmt::format("layer{}.{}", stage + 1, index),
                                                   config, channels, config.widths[stage], stride));
-      channels = block_outputs(config, config.widths[stage]);
+      channels = config.block_outputs(config.widths[stage]);
     }
   }
   classifier_ =

@@ -15,8 +15,7 @@ struct ResNetConfig {
   enum class Shortcut : uint8_t { kProjection, kZeroPad };
 
   Block block = Block::kBottleneck;
-  /// Blocks and width of each stage. Every stage but the first halves the image, and a bottleneck
-  /// puts out four times its width.
+  /// Blocks and width of each stage. Every stage but the first halves the image.
   std::vector<int64_t> depths = {3, 4, 6, 3};
   std::vector<int64_t> widths = {64, 128, 256, 512};
   Stem stem = Stem::kImageNet;
@@ -26,6 +25,12 @@ struct ResNetConfig {
   Shortcut shortcut = Shortcut::kProjection;
   int64_t channels = 3;
   int64_t classes = 1000;
+  /// A bottleneck puts out this many times its width. The wide ResNets have 2.
+  int64_t expansion = 4;
+
+  int64_t block_outputs(int64_t width) const {
+    return block == Block::kBottleneck ? expansion * width : width;
+  }
 };
 
 class Conv2d;

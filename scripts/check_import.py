@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Checks import, prune and export against PyTorch, at full size and through the command line.
 
-Needs torch, torchvision, transformers, sentencepiece and safetensors, so CI does not run it.
+Needs torch, torchvision, timm, transformers, sentencepiece and safetensors, so CI does not run it.
 """
 
 import argparse
@@ -12,14 +12,17 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import timm
 import torch
 import torchvision
 import transformers
+from PIL import Image
 from safetensors.torch import load_file
 from torch import Tensor, nn
 from torchvision.transforms.functional import normalize
 
 ROOT = Path(__file__).resolve().parents[1]
+PICTURE = ROOT / "tests/fixtures/resnets/picture.png"
 LOGIT_TOLERANCE = 1e-3
 MAX_PRUNED_BYTES_SHARE = 0.22
 
@@ -63,17 +66,42 @@ def seeded_resnet(name: str, pixels: Tensor) -> nn.Module:
     return model.eval()
 
 
-def logit_error(checker: Checker, ours: Path, theirs: nn.Module, pixels: Tensor) -> float:
+def classify_error(checker: Checker, ours: Path, files: list[Path], expected: Tensor) -> float:
     """`classify` prints probabilities, so logits are compared after subtracting their mean."""
-    files = [checker.folder / f"{index}.png" for index in range(len(pixels))]
-    for file, image in zip(files, pixels, strict=True):
-        torchvision.transforms.functional.to_pil_image(image).save(file)
     report = json.loads(checker.run("classify", ours, *files, "--top", "1000", "--json"))
     rows = [sorted(image["classes"], key=lambda c: c["label"]) for image in report["images"]]
     actual = torch.tensor([[entry["probability"] for entry in row] for row in rows]).log()
-    expected = theirs(normalized(pixels))
     difference = actual - expected
     return float((difference - difference.mean(1, keepdim=True)).abs().max() / expected.abs().max())
+
+
+def logit_error(checker: Checker, ours: Path, theirs: nn.Module, pixels: Tensor) -> float:
+    files = [checker.folder / f"{index}.png" for index in range(len(pixels))]
+    for file, image in zip(files, pixels, strict=True):
+        torchvision.transforms.functional.to_pil_image(image).save(file)
+    return classify_error(checker, ours, files, theirs(normalized(pixels)))
+
+
+def hub_logits(folder: Path, files: list[Path]) -> Tensor:
+    """The folder's own library prepares the pictures and runs the model."""
+    pictures = [Image.open(file).convert("RGB") for file in files]
+    if (folder / "preprocessor_config.json").exists():
+        processor = transformers.AutoImageProcessor.from_pretrained(folder, backend="pil")
+        classifier = transformers.AutoModelForImageClassification.from_pretrained(folder)
+        return classifier(**processor(pictures, return_tensors="pt")).logits
+    model = timm.create_model(f"local-dir:{folder}", pretrained=True).eval()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    return model(torch.stack([transform(picture) for picture in pictures]))
+
+
+def check_hub_folder(checker: Checker, folder: Path, files: list[Path]) -> None:
+    error = classify_error(checker, folder, files, hub_logits(folder, files))
+    checker.at_most(f"{folder.name} logits", error, LOGIT_TOLERANCE)
+    sparse, back = checker.folder / "sparse.safetensors", checker.folder / folder.name
+    checker.run("prune", folder, "-o", sparse, "--sparsity=0.25", "--include=layer1.*")
+    checker.run("export", sparse, "-o", back, "--format", "dense")
+    error = classify_error(checker, sparse, files, hub_logits(back, files))
+    checker.at_most(f"{folder.name} pruned and exported", error, LOGIT_TOLERANCE)
 
 
 def check_resnet(checker: Checker, name: str) -> None:
@@ -128,6 +156,8 @@ def main() -> int:
     parser.add_argument("--resnets", nargs="*", default=["resnet18", "resnet50"])
     parser.add_argument("--marian", type=Path, default=fixtures / "marian", help="a model folder")
     parser.add_argument("--text", type=Path, default=fixtures / "marian.en", help="short sentences")
+    parser.add_argument("--hub", type=Path, nargs="*", default=[], help="folders of ResNets")
+    parser.add_argument("--pictures", type=Path, nargs="*", default=[PICTURE], help="for --hub")
     options = parser.parse_args()
     torch.manual_seed(1)
     transformers.logging.disable_progress_bar()
@@ -135,6 +165,8 @@ def main() -> int:
         checker = Checker(options.program, Path(folder))
         for name in options.resnets:
             check_resnet(checker, name)
+        for hub_folder in options.hub:
+            check_hub_folder(checker, hub_folder, options.pictures)
         check_marian(checker, options.marian, options.text.read_text(encoding="utf-8"))
     return 1 if checker.failures else 0
 

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <iostream>
 #include <optional>
 
 #include <shflbw/core/check.h>
@@ -70,7 +71,7 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
 
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
                                   DType storage) {
-  std::unique_ptr<Model> model = restore_model(read_weights(path), path.string());
+  std::unique_ptr<Model> model = restore_model(read_weights({path}, std::clog), path.string());
   model->network().move_to(device);
   pack_as(model->network(), kernels, storage);
   return model;

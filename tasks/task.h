@@ -83,6 +83,9 @@ class TaskSetup {
   /// A model on the host whose parameters are still to be initialised or loaded. It reads no more
   /// of the data than it must, since `import` calls it too.
   virtual std::unique_ptr<Model> make_model(const TaskContext& context) = 0;
+  /// After make_model: the tensors that start from random values though there are weights to start
+  /// from, which are those of a classifier for other classes.
+  virtual std::vector<std::string> new_tensors() const { return {}; }
   /// Opens the data for the result of make_model, which outlives the task.
   virtual std::unique_ptr<Task> open(Model& model, const TaskContext& context) = 0;
 };

@@ -1,3 +1,4 @@
+#include <shflbw/app/cli/weight_input.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/tasks/import/foreign_weights.h>
@@ -8,7 +9,7 @@ namespace {
 class ExportCommand final : public Command {
  public:
   void declare(Options& options) override {
-    options.add("FILE", path_, "A checkpoint, a model or any weight file").required();
+    add_weight_input(options, input_, "FILE", "A checkpoint, a model or any weight file");
     output_.declare(options);
     options.examples =
         "Examples:\n"
@@ -17,8 +18,8 @@ class ExportCommand final : public Command {
   }
 
   void run(const Console& console) override {
-    output_.check(path_);
-    WeightFile file = read_weights(path_);
+    output_.check(input_.path);
+    WeightFile file = read_weights(input_, console.err);
     drop_training_state(file);
     Json result = Json::object();
     const std::string written = output_.write(file, console, result);
@@ -26,7 +27,7 @@ class ExportCommand final : public Command {
   }
 
  private:
-  std::filesystem::path path_;
+  WeightSource input_;
   WeightOutput output_;
 };
 

@@ -1,3 +1,4 @@
+#include <shflbw/app/cli/weight_input.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/core/check.h>
@@ -12,9 +13,10 @@ namespace {
 class ImportCommand final : public Command {
  public:
   void declare(Options& options) override {
-    options.add("WEIGHTS", path_, "A PyTorch or safetensors file, or a Marian folder").required();
+    add_weight_input(options, input_, "WEIGHTS",
+                     "A PyTorch or safetensors file, or a model's folder");
     options.add("--config", config_path_,
-                "A config that describes the model; not needed for torchvision or Marian");
+                "A config that describes the model; not needed for an ImageNet ResNet or a folder");
     options.add_overrides(overrides_);
     output_.declare(options);
     options.examples =
@@ -25,10 +27,11 @@ class ImportCommand final : public Command {
   }
 
   void run(const Console& console) override {
-    output_.check(path_);
-    const WeightFile weights = import_weights(path_);
+    output_.check(input_.path);
+    if (input_.part.empty()) input_.part = part_in_config();
+    const WeightFile weights = import_weights(input_, console.err);
     const std::unique_ptr<Model> model =
-        imported_model(weights, path_.string(), config_for(weights), console.err);
+        imported_model(weights, input_.path.string(), config_for(weights), console.err);
     WeightFile file = to_weight_file(*model);
     copy_origin(weights, file);
 
@@ -40,24 +43,32 @@ class ImportCommand final : public Command {
   }
 
  private:
+  std::string part_in_config() const {
+    const Config config = config_path_.empty() ? Config::parse("", "--set", overrides_)
+                                               : Config::load(config_path_, overrides_);
+    return config.root().section("model").text("init_part", "");
+  }
+
   Config config_for(const WeightFile& weights) const {
     std::vector<std::string> overrides = overrides_;
-    overrides.push_back("model.init=" + Json(path_.string()).dump());
+    overrides.push_back("model.init=" + Json(input_.path.string()).dump());
     if (!config_path_.empty()) return Config::load(config_path_, overrides);
-    if (is_model_file(weights) && !std::filesystem::is_directory(path_)) {
-      fail_input("{} is a model already; give --config to change its settings", path_.string());
+    if (is_model_file(weights) && !std::filesystem::is_directory(input_.path)) {
+      fail_input("{} is a model already; give --config to change its settings",
+                 input_.path.string());
     }
     const std::optional<Json> implied = implied_config(weights);
     if (!implied) {
       fail_input(
           "{}: these weights do not tell which model they are; describe it with --config, "
           "or for Marian give the whole folder",
-          path_.string());
+          input_.path.string());
     }
-    return Config::parse(implied->dump(), "the config implied by " + path_.string(), overrides);
+    return Config::parse(implied->dump(), "the config implied by " + input_.path.string(),
+                         overrides);
   }
 
-  std::filesystem::path path_;
+  WeightSource input_;
   std::filesystem::path config_path_;
   std::vector<std::string> overrides_;
   WeightOutput output_;

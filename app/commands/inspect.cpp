@@ -1,3 +1,4 @@
+#include <shflbw/app/cli/weight_input.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/core/check.h>
@@ -40,13 +41,13 @@ std::string pruned_line(const TensorTotals& pruned, double sparsity) {
 class InspectCommand final : public Command {
  public:
   void declare(Options& options) override {
-    options.add("FILE", path_, "A model, a checkpoint, any weight file or a Marian folder")
-        .required();
+    add_weight_input(options, input_, "FILE",
+                     "A model, a checkpoint, any weight file or a model's folder");
     options.add("--all", lists_all_, "Also lists biases, norms and other vectors");
   }
 
   void run(const Console& console) override {
-    WeightFile file = read_weights(path_);
+    WeightFile file = read_weights(input_, console.err);
     const size_t entries = file.tensors.size() + file.metadata.size();
     drop_training_state(file);
     const bool is_checkpoint = file.tensors.size() + file.metadata.size() < entries;
@@ -86,7 +87,7 @@ class InspectCommand final : public Command {
   }
 
  private:
-  std::filesystem::path path_;
+  WeightSource input_;
   bool lists_all_ = false;
 };
 

@@ -2,6 +2,7 @@
 #include <ostream>
 
 #include <shflbw/app/cli/sparsity_option.h>
+#include <shflbw/app/cli/weight_input.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/app/commands/weight_output.h>
@@ -49,8 +50,8 @@ double cut_tensor(const PlannedLayer& layer, WeightFile& file) {
 class PruneCommand final : public Command {
  public:
   void declare(Options& options) override {
-    options.add("WEIGHTS", path_, "A model, a PyTorch or safetensors file, or a Marian folder")
-        .required();
+    add_weight_input(options, input_, "WEIGHTS",
+                     "A model, a PyTorch or safetensors file, or a model's folder");
     output_.declare(options);
     options.add("--sparsity", sparsity_, "The share to prune: 0.75 or 75%")
         .required()
@@ -99,7 +100,7 @@ class PruneCommand final : public Command {
 
   void run(const Console& console) override {
     const double asked = parse_sparsity_option(sparsity_);
-    output_.check(path_);
+    output_.check(input_.path);
     if (!sample_.data.empty() || !sample_.source.empty()) {
       reconstruct_model(asked, console);
     } else if (!sample_.references.empty() || sample_.count > 0 || sample_.limit > 0 ||
@@ -112,7 +113,7 @@ class PruneCommand final : public Command {
 
  private:
   void reconstruct_model(double asked, const Console& console) const {
-    const WeightFile weights = import_weights(path_);
+    const WeightFile weights = import_weights(input_, console.err);
     const std::unique_ptr<Model> model = model_of(weights, console);
     model->network().move_to(console.device);
     Json output = Json::object({});
@@ -138,8 +139,8 @@ class PruneCommand final : public Command {
   }
 
   std::unique_ptr<Model> model_of(const WeightFile& weights, const Console& console) const {
-    const std::string name = path_.string();
-    if (is_model_file(weights) && !std::filesystem::is_directory(path_))
+    const std::string name = input_.path.string();
+    if (is_model_file(weights) && !std::filesystem::is_directory(input_.path))
       return restore_model(weights, name);
     const std::optional<Json> implied = implied_config(weights);
     if (!implied) {
@@ -171,10 +172,10 @@ class PruneCommand final : public Command {
   }
 
   void cut_by_magnitude(double asked, const Console& console) const {
-    WeightFile file = read_weights(path_);
+    WeightFile file = read_weights(input_, console.err);
     drop_training_state(file);
-    const PrunePlan plan = make_plan(naming_file(path_, [&] { return prunable_tensors(file); }),
-                                     magnitude_config(asked));
+    const PrunePlan plan = make_plan(
+        naming_file(input_.path, [&] { return prunable_tensors(file); }), magnitude_config(asked));
 
     Table table({"layer", "shape", "pattern", "sparsity", "|w| kept"}, "lllrr");
     Json layers = Json::list();
@@ -183,7 +184,7 @@ class PruneCommand final : public Command {
         console.err << fmt::format("\rLayer {} of {}", ++done, plan.size()) << std::flush;
       }
       const double kept =
-          layer.is_pruned() ? naming_file(path_, [&] { return cut_tensor(layer, file); }) : 1;
+          layer.is_pruned() ? naming_file(input_.path, [&] { return cut_tensor(layer, file); }) : 1;
       const auto mask = file.masks.find(layer.name);
       const ListedTensor listed{layer.name, layer.aliases, &file.tensors.at(layer.name),
                                 mask == file.masks.end() ? nullptr : &mask->second};
@@ -218,7 +219,7 @@ class PruneCommand final : public Command {
     return config;
   }
 
-  std::filesystem::path path_;
+  WeightSource input_;
   WeightOutput output_;
   PruneConfig config_;
   std::string sparsity_;

@@ -3,7 +3,7 @@
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
-#include <shflbw/tasks/import/marian.h>
+#include <shflbw/tasks/import/foreign_weights.h>
 
 namespace shflbw {
 namespace {
@@ -16,7 +16,7 @@ bool has_pytorch_suffix(const fs::path& path) {
          suffix == ".ckpt";
 }
 
-/// The path may be that of a Marian folder.
+/// The path may be that of a model's folder.
 fs::path weights_at(const fs::path& path) {
   std::error_code error;
   return fs::is_directory(path, error) ? path / "model.safetensors" : path;
@@ -25,7 +25,9 @@ fs::path weights_at(const fs::path& path) {
 }  // namespace
 
 void WeightOutput::declare(Options& options) {
-  options.add("-o,--out", path_, "The .safetensors file to write, or a folder for dense Marian")
+  options
+      .add("-o,--out", path_,
+           "The .safetensors file to write, or a folder for a dense model that came from one")
       .required();
   options.add("--format", format_, "dense writes ordinary tensors that hold zeros, for PyTorch")
       .choices({"sparse", "dense"});
@@ -47,15 +49,15 @@ std::string WeightOutput::write(const WeightFile& file, const Console& console,
   for (const DType dtype : {DType::kF32, DType::kF16, DType::kBF16}) {
     if (dtype_ == to_string(dtype)) options.dtype = dtype;
   }
-  if (options.format == WeightFormat::kDense && came_from_marian(file) &&
+  if (options.format == WeightFormat::kDense && came_from_folder(file) &&
       path_.extension() != ".safetensors" && !has_pytorch_suffix(path_)) {
-    write_marian_folder(path_, file, options);
+    write_model_folder(path_, file, options);
   } else {
     write_weight_file(path_, file, options);
     if (options.format == WeightFormat::kDense && !path_.has_extension() &&
         fs::is_regular_file(path_)) {
       console.err << "warning: " << path_.string()
-                  << " is a safetensors file; only a model from Marian is written as a folder\n";
+                  << " is a safetensors file; only a model from a folder is written as a folder\n";
     }
   }
   if (has_pytorch_suffix(path_)) {

@@ -6,16 +6,12 @@
 seed: 1
 model:
   type: resnet
-  block: bottleneck
-  depths: [3, 4, 6, 3]
-  widths: [64, 128, 256, 512]
   init: ../../datasets/weights/resnet50.pth
 data:
   type: image_folder
   dir: ../../datasets/imagenet # With fewer than the 1,000 classes, set class_names too.
   batch_size: 32
-  size: 224
-  resize: 256 # As for the IMAGENET1K_V1 weights; IMAGENET1K_V2 wants 232.
+  # resize: 232 # For torchvision's IMAGENET1K_V2 weights.
   augment: {crop: resized, flip: true}
 optimizer:
   type: sgd

@@ -101,6 +101,10 @@ std::vector<JsonValue> JsonValue::items() const {
   return found;
 }
 
+bool JsonValue::is_object() const {
+  return place_->value->is_object();
+}
+
 std::string JsonValue::text() const {
   return place_->expect(place_->value->is_string(), "a string").get<std::string>();
 }
@@ -128,6 +132,19 @@ std::vector<int64_t> JsonValue::integers() const {
 
 std::string json_string(std::string_view text) {
   return nlohmann::json(text).dump(-1, ' ', false, nlohmann::json::error_handler_t::replace);
+}
+
+std::string with_json_members(std::string_view text, std::string_view changes) {
+  if (!JsonValue::parse(text, "the stored settings").is_object()) {
+    fail_input("the stored settings must be an object");
+  }
+  auto object = nlohmann::json::parse(text);
+  const auto members = nlohmann::json::parse(changes);
+  for (const auto& [key, value] : members.items()) {
+    object.erase(key);
+    if (!value.is_null()) object[key] = value;
+  }
+  return object.dump(2) + '\n';
 }
 
 }  // namespace shflbw

@@ -23,6 +23,7 @@ class JsonValue {
   std::map<std::string, JsonValue> members() const;
   std::vector<JsonValue> items() const;
 
+  bool is_object() const;
   std::string text() const;
   bool boolean() const;
   double number() const;
@@ -39,5 +40,9 @@ class JsonValue {
 /// `text` in quotes, as Json writes it. It is here because this file alone compiles the JSON
 /// library.
 std::string json_string(std::string_view text);
+
+/// The JSON object `text` with each member of the object `changes` in place of its own. A null
+/// removes the member.
+std::string with_json_members(std::string_view text, std::string_view changes);
 
 }  // namespace shflbw

@@ -10,7 +10,9 @@
 #include <shflbw/core/io/masked_weight.h>
 #include <shflbw/core/io/origin.h>
 #include <shflbw/core/io/torch_file.h>
+#include <shflbw/core/io/torch_masks.h>
 #include <shflbw/core/io/weight_file.h>
+#include <shflbw/core/io/weight_parts.h>
 
 namespace shflbw {
 namespace {
@@ -99,6 +101,7 @@ WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
     }
     if (!is_format_key(key)) file.metadata[key] = text;
   }
+  fold_recorded_torch_masks(metadata, file.tensors);
   if (const auto origin = origin_of(file); origin && metadata.contains(kNamesKey)) {
     file.tensors = from_origin_names(file.tensors, *origin);
   }
@@ -186,20 +189,36 @@ Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) 
                                 : store_masked(name, weight, mask, stored.tensors);
   }
   stored.metadata[sparse ? kPackedKey : kMasksKey] = Json::sorted_object(descriptions).compact();
-  if (!sparse) use_pytorch_names(file, stored);
+  if (sparse) return stored;
+  use_pytorch_names(file, stored);
+  if (file.metadata.contains(kTorchMasksKey)) {
+    unfold_recorded_torch_masks(file.metadata, stored.tensors);
+    stored.metadata[kVersionKey] = std::to_string(std::max(file.format_version, 2));
+  }
   return stored;
+}
+
+WeightFile parse_part(std::string_view bytes, std::string part) {
+  WeightFile file = is_torch_file(bytes)
+                        ? parse_torch_file(bytes, part)
+                        : decode_weights(parse_safetensors(bytes), MemoryBudget(bytes.size()));
+  if (!part.empty()) keep_part(file, part);
+  return file;
 }
 
 }  // namespace
 
 WeightFile parse_weight_file(std::string_view bytes) {
-  if (is_torch_file(bytes)) return parse_torch_file(bytes);
-  return decode_weights(parse_safetensors(bytes), MemoryBudget(bytes.size()));
+  return parse_part(bytes, "");
 }
 
 WeightFile read_weight_file(const std::filesystem::path& path) {
+  return read_weight_file(path, "");
+}
+
+WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part) {
   const FileBytes file(path);
-  return naming_file(path, [&] { return parse_weight_file(file.view()); });
+  return naming_file(path, [&] { return parse_part(file.view(), part); });
 }
 
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,

@@ -36,7 +36,8 @@ struct WeightFile {
   bool was_packed = false;
   /// The oldest version that holds this file. Whoever adds something newer raises it.
   int format_version = 1;
-  /// What reading a PyTorch file chose or left out, in sentences for the user. It is not written.
+  /// What reading another tool's weights chose or left out, in sentences for the user. It is not
+  /// written.
   std::vector<std::string> notes = {};
 };
 
@@ -66,7 +67,7 @@ struct WriteOptions {
 WeightFile read_weight_file(const std::filesystem::path& path);
 /// The same from memory; errors do not name a file.
 WeightFile parse_weight_file(std::string_view bytes);
-/// `part` chooses among the sets of weights in a PyTorch checkpoint, by the key that `notes` gives.
+/// Takes only what lies under `part`: a key of a checkpoint, or the start of the tensors' names.
 WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part);
 
 /// Writes atomically. Both formats keep the masks with their row groups.

@@ -74,4 +74,13 @@ std::string one_of(const std::vector<std::string>& names) {
   return text;
 }
 
+std::string some_of(const std::vector<std::string>& names, size_t shown) {
+  std::string text;
+  for (size_t i = 0; i < std::min(names.size(), shown); ++i) {
+    text += (i == 0 ? "'" : ", '") + names[i] + "'";
+  }
+  if (names.size() > shown) text += " and " + std::to_string(names.size() - shown) + " more";
+  return text;
+}
+
 }  // namespace shflbw

@@ -64,10 +64,14 @@ Image crop_to_input(const Image& image, const Preprocessing& preprocessing,
   const ImageSize size = preprocessing.size;
   if (augmentation.crop == Augmentation::Crop::kResized) {
     const Region part = random_region(image.size, augmentation.min_area, random);
-    return resample(image, part, size, {0, 0, size});
+    return resample(image, part, size, {0, 0, size}, preprocessing.filter);
   }
   const ImageSize scaled = size_before_crop(image.size, preprocessing);
-  return resample(image, {0, 0, image.size}, scaled, centred(size, scaled));
+  const Region kept =
+      preprocessing.centring == Preprocessing::Centring::kEven
+          ? centred(size, scaled)
+          : Region{(scaled.height - size.height) / 2, (scaled.width - size.width) / 2, size};
+  return resample(image, {0, 0, image.size}, scaled, kept, preprocessing.filter);
 }
 
 Placement random_placement(const Augmentation& augmentation, Random& random) {

@@ -4,12 +4,17 @@
 
 #include <shflbw/core/random.h>
 #include <shflbw/data/images/decode.h>
+#include <shflbw/data/images/resample.h>
 
 namespace shflbw {
 
 /// How an image becomes a model's input. It is kept with the model. The defaults are those of
 /// torchvision's ImageNet models.
 struct Preprocessing {
+  /// Where a centre crop starts if the margin is odd. torchvision rounds to the even pixel, and
+  /// transformers rounds down.
+  enum class Centring : uint8_t { kEven, kDown };
+
   ImageSize size = {224, 224};
   /// The length that the short side is scaled to before the centre is cropped to `size`. If that
   /// would not cover `size`, as with 0, the image is scaled until it just does.
@@ -18,6 +23,8 @@ struct Preprocessing {
   std::vector<double> mean = {0.485, 0.456, 0.406};
   std::vector<double> deviation = {0.229, 0.224, 0.225};
   Exif exif = Exif::kIgnore;
+  Filter filter = Filter::kBilinear;
+  Centring centring = Centring::kEven;
 
   int64_t channels() const { return std::ssize(mean); }
   int64_t input_values() const { return size.height * size.width * channels(); }

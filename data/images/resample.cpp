@@ -21,13 +21,21 @@ struct Taps {
   int64_t end() const { return first + std::ssize(weights); }
 };
 
-// A triangle around the output pixel's centre, widened when shrinking.
-Taps taps_at(int64_t position, int64_t source_extent, int64_t scaled_extent) {
+// The filter's height at a distance from its centre. The cubic is Keys' with a = -0.5.
+double filter_height(Filter filter, double distance) {
+  if (filter == Filter::kBilinear) return std::max(0.0, 1 - distance);
+  if (distance < 1) return (1.5 * distance - 2.5) * distance * distance + 1;
+  return distance < 2 ? ((2.5 - 0.5 * distance) * distance - 4) * distance + 2 : 0;
+}
+
+// The filter around the output pixel's centre, widened when shrinking.
+Taps taps_at(int64_t position, int64_t source_extent, int64_t scaled_extent, Filter filter) {
   const double scale = static_cast<double>(source_extent) / static_cast<double>(scaled_extent);
-  const double radius = std::max(scale, 1.0);
+  const double unit = std::max(scale, 1.0);
+  const double radius = filter == Filter::kBicubic ? 2 * unit : unit;
   const double centre = (static_cast<double>(position) + 0.5) * scale;
   const auto height = [&](int64_t i) {
-    return std::max(0.0, 1 - std::abs(static_cast<double>(i) + 0.5 - centre) / radius);
+    return filter_height(filter, std::abs(static_cast<double>(i) + 0.5 - centre) / unit);
   };
   const int64_t first = std::max<int64_t>(std::llround(centre - radius), 0);
   const int64_t end = std::min<int64_t>(std::llround(centre + radius), source_extent);
@@ -42,14 +50,16 @@ Taps taps_at(int64_t position, int64_t source_extent, int64_t scaled_extent) {
 }
 
 std::vector<Taps> axis_taps(int64_t begin, int64_t count, int64_t source_extent,
-                            int64_t scaled_extent) {
+                            int64_t scaled_extent, Filter filter) {
   std::vector<Taps> taps(count);
-  for (int64_t i = 0; i < count; ++i) taps[i] = taps_at(begin + i, source_extent, scaled_extent);
+  for (int64_t i = 0; i < count; ++i) {
+    taps[i] = taps_at(begin + i, source_extent, scaled_extent, filter);
+  }
   return taps;
 }
 
 uint8_t to_level(int32_t sum) {
-  return static_cast<uint8_t>(std::min((sum + kRoundingHalf) >> kWeightBits, 255));
+  return static_cast<uint8_t>(std::clamp((sum + kRoundingHalf) >> kWeightBits, 0, 255));
 }
 
 template <int Channels>
@@ -84,19 +94,22 @@ bool lies_within(const Region& region, ImageSize size) {
 
 }  // namespace
 
-Image resample(const Image& image, const Region& source, ImageSize scaled, const Region& kept) {
+Image resample(const Image& image, const Region& source, ImageSize scaled, const Region& kept,
+               Filter filter) {
   require(lies_within(source, image.size) && lies_within(kept, scaled),
           "resample: a region is empty or outside its image");
   if (source.size == image.size && scaled == image.size && kept.size == image.size) return image;
-  const auto columns = axis_taps(kept.left, kept.size.width, source.size.width, scaled.width);
-  const auto rows = axis_taps(kept.top, kept.size.height, source.size.height, scaled.height);
+  const auto columns =
+      axis_taps(kept.left, kept.size.width, source.size.width, scaled.width, filter);
+  const auto rows =
+      axis_taps(kept.top, kept.size.height, source.size.height, scaled.height, filter);
   const int64_t row_bytes = kept.size.width * image.channels;
 
   const int64_t first_row = rows.front().first;
   std::vector<uint8_t> narrowed((rows.back().end() - first_row) * row_bytes);
-  const auto filter = image.channels == 1 ? filter_row<1> : filter_row<3>;
+  const auto narrow = image.channels == 1 ? filter_row<1> : filter_row<3>;
   for (int64_t y = first_row; y < rows.back().end(); ++y) {
-    filter(image.row(source.top + y) + source.left * image.channels, columns,
+    narrow(image.row(source.top + y) + source.left * image.channels, columns,
            &narrowed[(y - first_row) * row_bytes]);
   }
 

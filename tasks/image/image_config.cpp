@@ -11,6 +11,7 @@ using Block = ResNetConfig::Block;
 using Stem = ResNetConfig::Stem;
 using Shortcut = ResNetConfig::Shortcut;
 using Crop = Augmentation::Crop;
+using Centring = Preprocessing::Centring;
 
 constexpr Range kResNetWidths = {1, 1 << 16};
 constexpr Range kImageSides = {1, 1 << 14};
@@ -32,6 +33,22 @@ Choices<Exif> exif_choices() {
   return {{"ignore", Exif::kIgnore}, {"apply", Exif::kApply}};
 }
 
+Choices<Filter> filter_choices() {
+  return {{"bilinear", Filter::kBilinear}, {"bicubic", Filter::kBicubic}};
+}
+
+Choices<Centring> centring_choices() {
+  return {{"even", Centring::kEven}, {"down", Centring::kDown}};
+}
+
+/// What is known, while a section is read, of the values that it leaves out.
+enum class Defaults : uint8_t {
+  kUsual,
+  /// They will come from weights that have not been read, so keys cannot be checked together.
+  kPending,
+  kOfWeights,
+};
+
 void check_resnet(const Section& model, const ResNetConfig& config) {
   if (config.depths.empty() || std::ssize(config.depths) > kMaxResNetStages) {
     model.fail("depths", fmt::format("must list from 1 to {} stages", kMaxResNetStages));
@@ -39,10 +56,13 @@ void check_resnet(const Section& model, const ResNetConfig& config) {
     model.fail("widths", fmt::format("must have one width for each of the {} stages in depths",
                                      config.depths.size()));
   } else if (config.shortcut == Shortcut::kZeroPad) {
-    const int64_t first_output = config.widths[0] * (config.block == Block::kBottleneck ? 4 : 1);
+    const int64_t first_output = config.block_outputs(config.widths[0]);
     if (!std::ranges::is_sorted(config.widths) || config.stem_width > first_output) {
       model.fail("shortcut", "cannot be zero_pad when a stage is narrower than what precedes it");
     }
+  }
+  if (config.block == Block::kBasic && model.has("expansion")) {
+    model.fail("expansion", "applies only to 'block: bottleneck'");
   }
   if (config.channels == 2) model.fail("channels", "must be 1 (grey) or 3 (colour)");
   if (config.stem == Stem::kImageNet && config.stem_stride != 1) {
@@ -50,59 +70,81 @@ void check_resnet(const Section& model, const ResNetConfig& config) {
   }
 }
 
-ResNetConfig read_resnet(const Section& model, ResNetConfig config) {
+ResNetConfig read_resnet(const Section& model, ResNetConfig config, Defaults defaults) {
   config.block = model.choice("block", config.block, block_choices());
   config.depths = model.integers("depths", config.depths, {1, 1000});
-  config.widths.resize(std::min(std::ssize(config.depths), kMaxResNetStages));
-  for (size_t i = 1; i < config.widths.size(); ++i) config.widths[i] = 2 * config.widths[i - 1];
+  const auto stages = static_cast<size_t>(std::min(std::ssize(config.depths), kMaxResNetStages));
+  while (config.widths.size() < stages) config.widths.push_back(2 * config.widths.back());
+  config.widths.resize(stages);
   config.widths = model.integers("widths", config.widths, kResNetWidths);
   config.stem = model.choice("stem", config.stem, stem_choices());
-  if (!config.widths.empty()) config.stem_width = config.widths.front();
+  if (defaults == Defaults::kUsual && !config.widths.empty()) {
+    config.stem_width = config.widths.front();
+  }
   config.stem_width = model.integer("stem_width", config.stem_width, kResNetWidths);
   config.stem_stride = model.integer("stem_stride", config.stem_stride, {1, 8});
   config.shortcut = model.choice("shortcut", config.shortcut, shortcut_choices());
   config.channels = model.integer("channels", config.channels, {1, 3});
   if (model.has("classes")) config.classes = model.integer("classes", kRequired, {1, 1 << 20});
-  if (model.ok()) check_resnet(model, config);
+  if (model.has("expansion")) config.expansion = model.integer("expansion", kRequired, {1, 16});
+  if (defaults != Defaults::kPending && model.ok()) check_resnet(model, config);
   return config;
 }
 
+/// `channels` is 0 while it is not known.
 std::vector<double> read_per_channel(const Section& section, const std::string& key,
-                                     int64_t channels, const std::vector<double>& for_colour,
-                                     Range range) {
-  const std::vector<double> fallback = channels == 3 ? for_colour : std::vector{0.5};
+                                     int64_t channels, std::vector<double> fallback, Range range) {
+  if (std::ssize(fallback) != channels) fallback = {0.5};
   std::vector<double> values = section.numbers(key, fallback, range);
   if (values.size() == 1) return std::vector<double>(channels, values.front());
-  if (std::ssize(values) != channels && section.ok()) {
+  if (channels > 0 && std::ssize(values) != channels && section.ok()) {
     section.fail(
         key, fmt::format("must have one value for each channel, and the model has {}", channels));
   }
   return values;
 }
 
-int64_t usual_image_side(ImageFormat format) {
-  if (format == ImageFormat::kIdx) return 28;
-  return format == ImageFormat::kCifar ? 32 : Preprocessing{}.size.height;
+ResNetConfig usual_resnet(ImageFormat format) {
+  return {.channels = format == ImageFormat::kIdx ? 1 : 3};
 }
 
-Preprocessing read_preprocessing(const Section& section, ImageFormat format, int64_t channels) {
-  Preprocessing result;
-  const auto sides = section.integers("size", {usual_image_side(format)}, kImageSides);
+Preprocessing usual_preprocessing(ImageFormat format) {
+  if (format == ImageFormat::kFolders) return {};
+  const int64_t side = format == ImageFormat::kIdx ? 28 : 32;
+  return {.size = {side, side}, .resize = 0};
+}
+
+int64_t short_side(ImageSize size) {
+  return std::min(size.height, size.width);
+}
+
+/// `channels` is 0 while the defaults are pending.
+Preprocessing read_preprocessing(const Section& section, const Preprocessing& fallback,
+                                 int64_t channels) {
+  Preprocessing result = fallback;
+  std::vector<int64_t> sides = {fallback.size.height, fallback.size.width};
+  if (sides[0] == sides[1]) sides.pop_back();
+  sides = section.integers("size", sides, kImageSides);
   if (sides.size() == 1 || sides.size() == 2) {
     result.size = {sides.front(), sides.back()};
   } else if (section.ok()) {
     section.fail("size", "must be one side, or [height, width]");
   }
-  const int64_t short_side = std::min(result.size.height, result.size.width);
-  // Photographs lose an eighth to the centre crop: 256 for 224.
-  const int64_t usual_resize = format == ImageFormat::kFolders ? (8 * short_side + 3) / 7 : 0;
-  result.resize = section.integer("resize", usual_resize, {0, 2 * kImageSides.high});
-  if (result.resize != 0 && result.resize < short_side) {
-    section.fail("resize", fmt::format("must be 0, or at least the size, {}", short_side));
+  // At another size the centre crop keeps the same share: 73 for 64, as 256 for 224.
+  const int64_t side = short_side(result.size);
+  const int64_t usual_side = short_side(fallback.size);
+  result.resize = section.integer("resize", (fallback.resize * side + usual_side / 2) / usual_side,
+                                  {0, 2 * kImageSides.high});
+  if (channels > 0 && result.resize != 0 && result.resize < side) {
+    section.fail("resize", fmt::format("must be 0, or at least the size, {}", side));
   }
   result.mean = read_per_channel(section, "mean", channels, result.mean, {0, 1});
   result.deviation = read_per_channel(section, "std", channels, result.deviation, {0, 1, false});
   result.exif = section.choice("exif", result.exif, exif_choices());
+  if (section.has("filter")) result.filter = section.choice("filter", kRequired, filter_choices());
+  if (section.has("centring")) {
+    result.centring = section.choice("centring", kRequired, centring_choices());
+  }
   return result;
 }
 
@@ -140,53 +182,101 @@ ImageDataConfig read_image_data(const Section& data) {
   return config;
 }
 
+bool is_wide(const ResNetConfig& network) {
+  return network.block == Block::kBottleneck && network.expansion != ResNetConfig().expansion;
+}
+
 }  // namespace
 
 ImageRunConfig read_image_run_config(const Section& root) {
-  const Section model = root.section("model");
-  const Section data = root.section("data");
-  ImageRunConfig config{.fixes_classes = model.has("classes"), .data = read_image_data(data)};
+  const bool inherits = root.section("model").has("init");
+  ImageRunConfig config{.data = read_image_data(root.section("data"))};
+  const Section model = inherits ? root.overrides("model") : root.section("model");
+  const Section data = inherits ? root.overrides("data") : root.section("data");
   const ImageFormat format = config.data.format;
-  ResNetConfig usual;
-  if (format == ImageFormat::kIdx) usual.channels = 1;
-  if (format != ImageFormat::kFolders) usual.classes = 10;
-  config.model.network = read_resnet(model, usual);
-  config.model.preprocessing = read_preprocessing(data, format, config.model.network.channels);
+  const ResNetConfig network =
+      read_resnet(model, usual_resnet(format), inherits ? Defaults::kPending : Defaults::kUsual);
+  read_preprocessing(data, usual_preprocessing(format), inherits ? 0 : network.channels);
+  if (model.has("classes")) config.classes = network.classes;
+  config.given = Json::object({{"model", model.resolved()}, {"data", data.resolved()}});
   return config;
 }
 
+ImageModelConfig complete_image_config(const ImageRunConfig& config, const ResNetConfig* network,
+                                       const Preprocessing* preprocessing) {
+  const Config given = Config::parse(config.given.dump(), "the config, with its initial weights");
+  const Section model = given.root().section("model");
+  const Section data = given.root().section("data");
+  const ImageFormat format = config.data.format;
+  ImageModelConfig result;
+  result.network = network != nullptr ? read_resnet(model, *network, Defaults::kOfWeights)
+                                      : read_resnet(model, usual_resnet(format), Defaults::kUsual);
+  result.preprocessing = read_preprocessing(
+      data, preprocessing != nullptr ? *preprocessing : usual_preprocessing(format),
+      result.network.channels);
+  model.ignore_rest();
+  data.ignore_rest();
+  given.finish();
+  return result;
+}
+
 Json to_json(const Preprocessing& preprocessing) {
-  return Json::object({{"size", std::vector{preprocessing.size.height, preprocessing.size.width}},
-                       {"resize", preprocessing.resize},
-                       {"mean", preprocessing.mean},
-                       {"std", preprocessing.deviation},
-                       {"exif", spelling_in(exif_choices(), preprocessing.exif)}});
+  Json json =
+      Json::object({{"size", std::vector{preprocessing.size.height, preprocessing.size.width}},
+                    {"resize", preprocessing.resize},
+                    {"mean", preprocessing.mean},
+                    {"std", preprocessing.deviation},
+                    {"exif", spelling_in(exif_choices(), preprocessing.exif)}});
+  if (preprocessing.filter != Preprocessing().filter) {
+    json.set("filter", spelling_in(filter_choices(), preprocessing.filter));
+  }
+  if (preprocessing.centring != Preprocessing().centring) {
+    json.set("centring", spelling_in(centring_choices(), preprocessing.centring));
+  }
+  return json;
 }
 
 Json to_json(const ResNetConfig& network) {
-  return Json::object({{"type", "resnet"},
-                       {"block", spelling_in(block_choices(), network.block)},
-                       {"depths", network.depths},
-                       {"widths", network.widths},
-                       {"stem", spelling_in(stem_choices(), network.stem)},
-                       {"stem_width", network.stem_width},
-                       {"stem_stride", network.stem_stride},
-                       {"shortcut", spelling_in(shortcut_choices(), network.shortcut)},
-                       {"channels", network.channels},
-                       {"classes", network.classes}});
+  Json json = Json::object({{"type", "resnet"},
+                            {"block", spelling_in(block_choices(), network.block)},
+                            {"depths", network.depths},
+                            {"widths", network.widths},
+                            {"stem", spelling_in(stem_choices(), network.stem)},
+                            {"stem_width", network.stem_width},
+                            {"stem_stride", network.stem_stride},
+                            {"shortcut", spelling_in(shortcut_choices(), network.shortcut)},
+                            {"channels", network.channels},
+                            {"classes", network.classes}});
+  if (is_wide(network)) json.set("expansion", network.expansion);
+  return json;
 }
 
-Json to_json(const ImageModelConfig& config) {
-  return Json::object({{"model", to_json(config.network)},
-                       {"preprocessing", to_json(config.preprocessing)},
-                       {"class_names", config.class_names}});
+void describe_image_model(const ImageModelConfig& config, WeightFile& file) {
+  const Preprocessing& input = config.preprocessing;
+  file.metadata[kModelConfigKey] = Json::object({{"model", to_json(config.network)},
+                                                 {"preprocessing", to_json(input)},
+                                                 {"class_names", config.class_names}})
+                                       .dump();
+  if (is_wide(config.network) || input.filter != Preprocessing().filter ||
+      input.centring != Preprocessing().centring) {
+    file.format_version = std::max(file.format_version, 2);
+  }
+}
+
+ImageModelConfig described_image_model(const WeightFile& file, const std::string& source) {
+  const Config config = Config::parse(file.metadata.at(kModelConfigKey), source);
+  config.root().section("model").keyword("type", kRequired, {"resnet"});
+  if (!config.root().ok()) fail_input("{} must be of a resnet", source);
+  ImageModelConfig stored = read_image_model_config(config.root());
+  config.finish();
+  return stored;
 }
 
 ImageModelConfig read_image_model_config(const Section& root) {
   ImageModelConfig config;
-  config.network = read_resnet(root.section("model"), {});
-  config.preprocessing = read_preprocessing(root.section("preprocessing"), ImageFormat::kFolders,
-                                            config.network.channels);
+  config.network = read_resnet(root.section("model"), {}, Defaults::kUsual);
+  config.preprocessing =
+      read_preprocessing(root.section("preprocessing"), {}, config.network.channels);
   config.class_names = root.texts("class_names");
   if (!config.class_names.empty() && std::ssize(config.class_names) != config.network.classes) {
     root.fail("class_names", "must name each of the model's classes");

@@ -3,9 +3,11 @@
 // The keys of an image classifier, in a run's config and in a model file. See docs/images.md.
 
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
 
+#include <shflbw/core/io/weight_file.h>
 #include <shflbw/data/images/formats.h>
 #include <shflbw/data/images/loader.h>
 #include <shflbw/models/resnet.h>
@@ -36,18 +38,29 @@ struct ImageDataConfig {
 };
 
 struct ImageRunConfig {
-  ImageModelConfig model;
-  /// False if the number of classes is left to the weights or the data.
-  bool fixes_classes = false;
+  /// The sections `model` and `data`, for complete_image_config. With `model.init`, they lack the
+  /// defaults that the weights may replace.
+  Json given;
+  /// `model.classes`; nothing if the number is left to the weights or the data.
+  std::optional<int64_t> classes;
   ImageDataConfig data;
+
+  int64_t usual_classes() const { return data.format == ImageFormat::kFolders ? 1000 : 10; }
 };
 
 ImageRunConfig read_image_run_config(const Section& root);
 
-Json to_json(const ImageModelConfig& config);
+/// The network and the preprocessing, but not the classes. What the config leaves out comes from
+/// the initial weights, as far as they tell; either may be null.
+ImageModelConfig complete_image_config(const ImageRunConfig& config, const ResNetConfig* network,
+                                       const Preprocessing* preprocessing);
+
 Json to_json(const Preprocessing& preprocessing);
 Json to_json(const ResNetConfig& network);
-/// Reads what to_json wrote.
+/// Puts the config into a model file.
+void describe_image_model(const ImageModelConfig& config, WeightFile& file);
+/// Both read what that wrote. `source` names the file in errors.
 ImageModelConfig read_image_model_config(const Section& root);
+ImageModelConfig described_image_model(const WeightFile& file, const std::string& source);
 
 }  // namespace shflbw

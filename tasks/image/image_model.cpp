@@ -93,7 +93,7 @@ int64_t ImageModel::usual_batch_size() const {
 }
 
 void ImageModel::describe(WeightFile& file) const {
-  file.metadata[kModelConfigKey] = to_json(config_).dump();
+  describe_image_model(config_, file);
 }
 
 Scores ImageModel::evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) {

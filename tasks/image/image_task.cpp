@@ -6,8 +6,10 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/tasks/image/image_classes.h>
 #include <shflbw/tasks/image/image_model.h>
 #include <shflbw/tasks/image/image_task.h>
+#include <shflbw/tasks/import/resnet_shape.h>
 
 namespace shflbw {
 namespace {
@@ -128,14 +130,17 @@ ImageSet hold_out(ImageSet& train, double share) {
   return split_off(train, count);
 }
 
-// What the weights that a run starts from say about the model, if they are a model file's.
-std::optional<ImageModelConfig> stored_image_config(const WeightFile* start) {
-  if (start == nullptr || !is_model_file(*start)) return std::nullopt;
-  const Config config = Config::parse(start->metadata.at(kModelConfigKey), "the initial weights");
-  config.root().section("model").keyword("type", kRequired, {"resnet"});
-  if (!config.root().ok()) fail_input("the initial weights are not those of a resnet");
-  ImageModelConfig stored = read_image_model_config(config.root());
-  config.finish();
+// What the weights that a run starts from say about the model. Only a model file tells more than
+// its network.
+std::optional<ImageModelConfig> initial_image_config(const WeightFile* start) {
+  if (start == nullptr) return std::nullopt;
+  if (!is_model_file(*start)) {
+    const std::optional<ResNetConfig> network = resnet_shape(start->tensors);
+    if (!network) fail_input("the initial weights must be of a resnet; check model.type");
+    return ImageModelConfig{*network};
+  }
+  ImageModelConfig stored = described_image_model(*start, "the initial weights");
+  if (!start->tensors.contains("fc.weight")) stored.network.classes = 0;
   return stored;
 }
 
@@ -148,31 +153,31 @@ void require_same_layers(const ResNetConfig& stored, const ResNetConfig& network
   }
 }
 
-std::optional<int64_t> classifier_outputs(const WeightFile* start) {
-  if (start == nullptr) return std::nullopt;
-  const auto bias = start->tensors.find("fc.bias");
-  return bias == start->tensors.end() ? std::nullopt : std::optional(bias->second.size());
-}
-
 class ImageSetup final : public TaskSetup {
  public:
   explicit ImageSetup(const Section& root) : config_(read_image_run_config(root)) {}
 
   std::unique_ptr<Model> make_model(const TaskContext& context) override {
-    ImageModelConfig model = config_.model;
-    if (const auto stored = stored_image_config(context.start)) {
-      require_same_layers(stored->network, model.network);
-      model.class_names = stored->class_names;
-      if (stored->preprocessing != model.preprocessing) {
-        context.log << "warning: the config's preprocessing replaces that of the initial weights, "
-                    << to_json(stored->preprocessing).dump() << '\n';
-      }
+    const std::optional<ImageModelConfig> initial = initial_image_config(context.start);
+    const bool is_stored = initial && is_model_file(*context.start);
+    ImageModelConfig model = complete_image_config(config_, initial ? &initial->network : nullptr,
+                                                   is_stored ? &initial->preprocessing : nullptr);
+    if (is_stored) require_same_layers(initial->network, model.network);
+    if (is_stored && initial->preprocessing != model.preprocessing) {
+      context.log << "warning: the config's preprocessing replaces that of the initial weights, "
+                  << to_json(initial->preprocessing).dump() << '\n';
     }
-    if (!config_.data.class_names_file.empty()) {
-      model.class_names = read_class_names(config_.data.class_names_file);
-    }
-    settle_classes(model, context);
+    SettledClasses classes =
+        settle_classes(config_, initial, [this] { return training_set_if_any(); }, context.log);
+    model.network.classes = classes.count;
+    model.class_names = std::move(classes.names);
+    needs_new_classifier_ = classes.needs_new_classifier;
     return std::make_unique<ImageModel>(std::move(model));
+  }
+
+  std::vector<std::string> new_tensors() const override {
+    if (!needs_new_classifier_) return {};
+    return {"fc.weight", "fc.bias"};
   }
 
   std::unique_ptr<Task> open(Model& model, const TaskContext& context) override {
@@ -182,29 +187,13 @@ class ImageSetup final : public TaskSetup {
   }
 
  private:
-  // The count comes from the config, the names, the weights or the data, in that order.
-  void settle_classes(ImageModelConfig& model, const TaskContext& context) {
-    int64_t& classes = model.network.classes;
-    if (!model.class_names.empty()) {
-      if (config_.fixes_classes && classes != std::ssize(model.class_names)) {
-        fail_input("model.classes is {}, but {} names {} classes", classes,
-                   config_.data.class_names_file.empty() ? "the file of initial weights"
-                                                         : config_.data.class_names_file.string(),
-                   model.class_names.size());
-      }
-      classes = std::ssize(model.class_names);
-      return;
-    }
+  const ImageSet* training_set_if_any() {
     try {
-      train_ = read_training_set();
+      if (!train_) train_ = read_training_set();
+      return &*train_;
     } catch (const InputError&) {
-      train_.reset();  // Importing needs no data, and open() meets the same fault again.
+      return nullptr;  // Importing needs no data, and open() meets the same fault again.
     }
-    if (!config_.fixes_classes) {
-      classes =
-          classifier_outputs(context.start).value_or(train_ ? train_->class_count() : classes);
-    }
-    if (train_ && train_->class_count() == classes) model.class_names = train_->class_names;
   }
 
   ImageSet read_training_set() const {
@@ -240,6 +229,7 @@ class ImageSetup final : public TaskSetup {
   ImageRunConfig config_;
   /// Kept from make_model for open, since listing a large set takes a while.
   std::optional<ImageSet> train_;
+  bool needs_new_classifier_ = false;
 };
 
 }  // namespace

@@ -177,11 +177,12 @@ TEST_F(Import, AFolderThatIsNotMarianIsRefused) {
 TEST_F(Import, AllTensorsThatDoNotFitAreListed) {
   const test::Outcome outcome =
       test::run_shflbw({"import", import_fixture("resnet.pt"), "-o", model_path, "--set",
-                        "model.depths=[2,1]", "--set", "model.classes=7"});
+                        "model.depths=[2,1]", "--set", "model.channels=1"});
   EXPECT_EQ(outcome.status, 2);
-  EXPECT_THAT(outcome.err, AllOf(HasSubstr("resnet.pt"), HasSubstr("missing: layer1.1.bn3.bias"),
-                                 HasSubstr("left over: layer2.1.conv1.weight"),
-                                 HasSubstr("other shape: fc.bias [5], but the model has [7]")));
+  EXPECT_THAT(outcome.err,
+              AllOf(HasSubstr("resnet.pt"), HasSubstr("missing: layer1.1.bn3.bias"),
+                    HasSubstr("left over: layer2.1.conv1.weight"),
+                    HasSubstr("other shape: conv1.weight [4, 3, 7, 7], but the model has [4, 1")));
   EXPECT_FALSE(fs::exists(model_path));
 }
 

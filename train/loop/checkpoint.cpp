@@ -1,3 +1,6 @@
+#include <algorithm>
+#include <array>
+
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/tasks/config/config.h>
@@ -22,6 +25,15 @@ bool is_later_default(const std::string& key, const std::string& value) {
   return (names("prune.method") && value == "score") || (names("loss.dropout") && value == "true");
 }
 
+/// Whether a config with `model.init` may leave this key to the weights. On resuming, those are the
+/// checkpoint's, so the value stays.
+bool is_inherited(const std::string& key) {
+  constexpr auto kStarts = std::to_array<std::string_view>(
+      {"model.", "data.size", "data.resize", "data.mean", "data.std", "data.exif"});
+  return std::ranges::any_of(kStarts,
+                             [&](std::string_view start) { return key.starts_with(start); });
+}
+
 }  // namespace
 
 void add_training_state(WeightFile& file, const RunState& state, const TensorMap& stage_state) {
@@ -39,6 +51,7 @@ void add_training_state(WeightFile& file, const RunState& state, const TensorMap
                        {"threads", state.threads},
                        {"ranks", state.ranks},
                        {"starts_sparse", state.starts_sparse},
+                       {"starts_new_classifier", state.starts_new_classifier},
                    })
           .dump();
 }
@@ -58,7 +71,9 @@ RunState run_state_of(const WeightFile& checkpoint, const std::string& source) {
           .batches_per_epoch = json["batches_per_epoch"].integer(),
           .threads = json["threads"].integer(),
           .ranks = json.has("ranks") ? json["ranks"].integer() : 1,
-          .starts_sparse = json["starts_sparse"].boolean()};
+          .starts_sparse = json["starts_sparse"].boolean(),
+          .starts_new_classifier =
+              json.has("starts_new_classifier") && json["starts_new_classifier"].boolean()};
 }
 
 TensorMap stage_state_of(const WeightFile& checkpoint) {
@@ -82,11 +97,13 @@ void require_same_config(const std::string& saved_yaml, const std::string& new_y
   std::map<std::string, std::string> before = Config::parse(saved_yaml, folder).values();
   std::map<std::string, std::string> after = Config::parse(new_yaml, "the config").values();
   const std::string absent = "(not set)";
+  const bool inherits = after.contains("model.init");
   for (const auto& [key, value] : before) after.emplace(key, absent);
   std::string changes;
   for (const auto& [key, value] : after) {
     const std::string& old = before.emplace(key, absent).first->second;
     if (old == absent && is_later_default(key, value)) continue;
+    if (value == absent && inherits && is_inherited(key)) continue;
     if (old != value && !may_change_on_resume(key)) {
       changes += fmt::format("  {}: was {}, is now {}\n", key, old, value);
     }

@@ -37,6 +37,7 @@ struct RunState {
   int64_t threads = 0;
   int64_t ranks = 1;
   bool starts_sparse = false;
+  bool starts_new_classifier = false;
 };
 
 /// Turns a model's file into a checkpoint. `stage_state` is the optimizer's and the schedule's.

@@ -150,7 +150,12 @@ RunConfig read_run_config(const Config& config) {
   RunConfig run;
   run.seed = root.integer("seed", 1, Range::at_least(0));
   run.task = read_task_setup(root);
-  run.init = root.section("model").path("init");
+  const Section model = root.section("model");
+  run.init.path = model.path("init");
+  if (model.has("init_part")) {
+    run.init.part = model.text("init_part", kRequired);
+    if (run.init.path.empty()) model.fail("init_part", "needs 'model.init'");
+  }
 
   StageConfig inherited;
   inherited.update = read_update(root.section("optimizer"), {});

@@ -11,6 +11,7 @@
 #include <shflbw/optim/optimizer.h>
 #include <shflbw/optim/rate_schedule.h>
 #include <shflbw/prune/config.h>
+#include <shflbw/tasks/import/foreign_weights.h>
 #include <shflbw/tasks/task.h>
 #include <shflbw/train/plan/sweep_grid.h>
 
@@ -74,8 +75,8 @@ struct CheckpointConfig {
 struct RunConfig {
   uint64_t seed = 1;
   std::unique_ptr<TaskSetup> task;
-  /// `model.init`; empty to start from random weights.
-  std::filesystem::path init;
+  /// `model.init` and `model.init_part`. The path is empty to start from random weights.
+  WeightSource init;
   std::vector<StageConfig> stages;
   CheckpointConfig checkpoint;
   /// Steps between lines of metrics.jsonl; 0 gives a short stage about a hundred lines.

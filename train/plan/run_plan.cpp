@@ -45,11 +45,11 @@ PrunePlan RunPlan::final_layers() const {
   return last ? last->layers : PrunePlan();
 }
 
-RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task,
-                 bool starts_sparse) {
+RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task, Start start) {
   RunPlan plan;
   plan.dense_stages = config.dense_stage_count();
-  plan.has_dense_model = !starts_sparse && (plan.dense_stages > 0 || !config.init.empty());
+  const bool starts_sparse = start == Start::kSparse;
+  plan.has_dense_model = !starts_sparse && (plan.dense_stages > 0 || start == Start::kTrained);
 
   int64_t epochs = 0;
   for (const StageConfig& stage_config : config.stages) {

@@ -48,9 +48,11 @@ struct RunPlan {
   PrunePlan final_layers() const;
 };
 
+/// The weights of a run before its first stage. A new classifier makes them untrained.
+enum class Start : uint8_t { kUntrained, kTrained, kSparse };
+
 /// Throws an InputError for whatever would stop a later stage. The plan refers to `config`.
-RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task,
-                 bool starts_sparse);
+RunPlan plan_run(const RunConfig& config, const Module& network, const Task& task, Start start);
 
 struct ZeroCount {
   int64_t zeros = 0;

@@ -4,13 +4,13 @@
 #include <shflbw/core/io/file.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
-#include <shflbw/layers/state.h>
 #include <shflbw/tasks/import/foreign_weights.h>
 #include <shflbw/train/loop/gradient_exchange.h>
 #include <shflbw/train/loop/process_state.h>
 #include <shflbw/train/loop/trainer.h>
 #include <shflbw/train/plan/dry_run.h>
 #include <shflbw/train/report/report.h>
+#include <shflbw/train/run/imported_model.h>
 #include <shflbw/train/run/run.h>
 
 namespace shflbw {
@@ -26,10 +26,10 @@ struct StartingPoint {
   bool is_checkpoint = false;
 };
 
-StartingPoint fresh_start(const RunConfig& config) {
-  StartingPoint start{.source = config.init.string()};
-  if (!config.init.empty()) {
-    start.weights = import_weights(config.init);
+StartingPoint fresh_start(const RunConfig& config, std::ostream& log) {
+  StartingPoint start{.source = config.init.path.string()};
+  if (!config.init.path.empty()) {
+    start.weights = import_weights(config.init, log);
     start.state.starts_sparse = !start.weights->masks.empty();
   }
   return start;
@@ -46,7 +46,7 @@ StartingPoint resumed_start(const RunConfig& config, const RunFolder& folder, st
       require_same_config(read_file(folder.config()), config.resolved_yaml, name);
     }
     log << name << " has no checkpoint, so the run starts from the beginning\n";
-    return fresh_start(config);
+    return fresh_start(config, log);
   }
   StartingPoint start{.source = latest->string(), .is_checkpoint = true};
   try {
@@ -58,6 +58,35 @@ StartingPoint resumed_start(const RunConfig& config, const RunFolder& folder, st
   require_same_config(start.state.config_yaml, config.resolved_yaml, name);
   log << "Resuming from " << start.source << '\n';
   return start;
+}
+
+void set_initial_weights(Module& network, const RunConfig& config, StartingPoint& start,
+                         std::ostream& log) {
+  const std::vector<std::string> new_tensors = config.task->new_tensors();
+  if (!start.weights || !new_tensors.empty())
+    network.initialize(derive_seed(config.seed, "weights"));
+  if (!start.weights) return;
+  if (!new_tensors.empty()) {
+    if (start.is_checkpoint) {
+      fail_input("cannot resume from {}: the data now has other classes", start.source);
+    }
+    take_tensors_from(network, new_tensors, *start.weights);
+    start.state.starts_new_classifier = true;
+    log << fmt::format(
+        "warning: {} has no classifier for these classes, so a new one starts from random "
+        "weights{}\n",
+        start.source,
+        config.dense_stage_count() > 0
+            ? ""
+            : ". The cut keeps more, and has a dense score to compare with, after a train stage");
+  }
+  load_imported(network, *start.weights, start.source);
+}
+
+Start start_of(const RunConfig& config, const RunState& state) {
+  if (state.starts_sparse) return Start::kSparse;
+  const bool is_trained = !config.init.path.empty() && !state.starts_new_classifier;
+  return is_trained ? Start::kTrained : Start::kUntrained;
 }
 
 void check_resumed_state(const StartingPoint& start, const RunPlan& plan, const Task& task,
@@ -163,20 +192,16 @@ Findings execute_run(const RunRequest& request, const RunContext& context) {
   const bool writes = ranks.is_first() && !request.dry_run;
   if (writes && resumes && fs::exists(folder.path())) folder.lock();
   if (writes && !resumes) folder.require_no_run();
-  StartingPoint start = resumes ? resumed_start(config, folder, log) : fresh_start(config);
+  StartingPoint start = resumes ? resumed_start(config, folder, log) : fresh_start(config, log);
 
   const FlushDenormals flush;
   const TaskContext task_context{data_log, config.seed, context.device,
                                  start.weights ? &*start.weights : nullptr};
   const std::unique_ptr<Model> model = config.task->make_model(task_context);
-  if (start.weights) {
-    load_state(model->network(), *start.weights, start.source);
-  } else {
-    model->network().initialize(derive_seed(config.seed, "weights"));
-  }
+  set_initial_weights(model->network(), config, start, log);
   model->network().move_to(context.device);
   const std::unique_ptr<Task> task = config.task->open(*model, task_context);
-  const RunPlan plan = plan_run(config, model->network(), *task, start.state.starts_sparse);
+  const RunPlan plan = plan_run(config, model->network(), *task, start_of(config, start.state));
   if (request.dry_run) return describe_plan(plan, *model, *task);
   if (start.is_checkpoint) check_resumed_state(start, plan, *task, ranks, log);
 

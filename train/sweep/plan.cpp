@@ -69,7 +69,7 @@ SweepCell plan_cell(RunRequest request, const std::string& name, const SweepPlan
   if (plan.dense) {
     const std::string dense = absolute(RunFolder(plan.dense->request.out).model()).string();
     request = with_overrides(request, {only_stages(std::span(config.stages).subspan(dense_stages)),
-                                       "model.init=" + Json(dense).dump()});
+                                       "model.init=" + Json(dense).dump(), "model.init_part=null"});
     config = config_of(request);
   }
   // A stage's own settings win over the grid's, so the last cut says what the cell is.
