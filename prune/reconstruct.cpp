@@ -222,7 +222,9 @@ class Surgery {
 /// make up for each other, so more rounds fit better; a wide layer's rounds are too dear for many.
 std::vector<double> falling_rounds(double sparsity, int64_t columns) {
   const double density = 1 - sparsity;
-  const double share_a_round = columns > 1024 ? 0.86 : 0.95;
+  double share_a_round = 0.95;
+  if (columns > 1024) share_a_round = 0.86;
+  if (columns > 4096) share_a_round = 0.71;
   const int count =
       std::max(4, static_cast<int>(std::ceil(std::log(density) / std::log(share_a_round))));
   std::vector<double> sparsities;

@@ -89,6 +89,41 @@ double correction(double error, double divergence) {
   return std::max((divergence + kRounding) / (error / 2 + kRounding), kLeast);
 }
 
+/// Divides layers into sets whose statistics are taken in one pass, which is possible while no
+/// layer changes. Convolutions share passes as far as memory allows, since images are dear to run.
+/// Other layers have one each, in which a recurrent layer is the only one to run unpacked.
+std::vector<std::vector<size_t>> shared_passes(const Targets& layers,
+                                               const std::vector<size_t>& order) {
+  constexpr int64_t kValuesAPass = int64_t{1} << 26;
+  std::vector<std::vector<size_t>> passes;
+  int64_t room = 0;
+  for (const size_t i : order) {
+    const Weight& weight = *layers[i]->weight;
+    const Shape shape = as_matrix(weight.value()).shape();
+    const int64_t values = weight.convolution() ? shape[1] * (shape[0] + shape[1]) : kValuesAPass;
+    if (values > room) {
+      passes.emplace_back();
+      room = kValuesAPass;
+    }
+    passes.back().push_back(i);
+    room -= values;
+  }
+  return passes;
+}
+
+ErrorCurve corrected_curve(const Pruner& pruner, const Target& target, const Affine& layer,
+                           const LayerStatistics& statistics, const DivergenceMeter& meter,
+                           double lowest_density) {
+  ErrorCurve curve = naming_layer(target, [&] {
+    return error_curve(folded_weight(layer), statistics, target.spec, lowest_density,
+                       options_for(pruner, target, layer));
+  });
+  const double factor =
+      correction(curve.example_error, meter.with(layer, curve.example, statistics));
+  for (ErrorPoint& point : curve.points) point.error *= factor;
+  return curve;
+}
+
 }  // namespace
 
 void reconstruct_layers(const Pruner& pruner, const Targets& layers,
@@ -109,7 +144,7 @@ void reconstruct_layers(const Pruner& pruner, const Targets& layers,
   LayerProgress progress(pruner, "reconstructed", order.size());
   for (const size_t i : order) {
     if (can_reconstruct(*layers[i])) {
-      const LayerStatistics statistics = recording.take_statistics(i);
+      const LayerStatistics statistics = recording.take_statistics({&i, 1}).front();
       if (statistics.count > 0) {
         reconstruct_layer(pruner, *layers[i], specs[i], recording.layer(i), statistics);
       } else {
@@ -146,28 +181,28 @@ std::vector<double> allocate_by_compute(const Pruner& pruner, const Targets& lay
     pruner.note("min_density leaves no room to spread the sparsity, so every layer gets the same");
   Recording recording(context, batches, weights_of(layers), pruner.ranks());
   const DivergenceMeter meter(context, std::min(batches, kFewestBatches / 2));
-  LayerProgress progress(pruner, "measured", recording.order().size());
+  std::vector<size_t> order = recording.order();
+  std::erase_if(order,
+                [&](size_t i) { return !can_reconstruct(*layers[i]) || multiply_adds[i] == 0; });
+  LayerProgress progress(pruner, "measured", order.size());
   std::vector<size_t> measured;
   std::vector<PricedLayer> priced;
-  for (const size_t i : recording.order()) {
-    progress.advance();
-    if (!can_reconstruct(*layers[i]) || multiply_adds[i] == 0) continue;
-    const LayerStatistics statistics = recording.take_statistics(i);
-    const Affine& layer = recording.layer(i);
-    layer.pack(Kernels::kSparse);
-    if (statistics.count == 0 || !pruner.ranks().is_first()) continue;
-    measured.push_back(i);
-    ErrorCurve curve = naming_layer(*layers[i], [&] {
-      return error_curve(folded_weight(layer), statistics, layers[i]->spec, lowest,
-                         options_for(pruner, *layers[i], layer));
-    });
-    const double factor =
-        correction(curve.example_error, meter.with(layer, curve.example, statistics));
-    for (ErrorPoint& point : curve.points) point.error *= factor;
-    // Whole vectors take a curve's end below the floor.
-    if (has_room)
-      std::erase_if(curve.points, [&](const ErrorPoint& point) { return point.density < lowest; });
-    priced.push_back({multiply_adds[i], std::move(curve.points)});
+  for (const std::vector<size_t>& pass : shared_passes(layers, order)) {
+    const std::vector<LayerStatistics> statistics = recording.take_statistics(pass);
+    for (const size_t i : pass) recording.layer(i).pack(Kernels::kSparse);
+    for (size_t k = 0; k < pass.size(); ++k) {
+      const size_t i = pass[k];
+      if (statistics[k].count > 0 && pruner.ranks().is_first()) {
+        ErrorCurve curve =
+            corrected_curve(pruner, *layers[i], recording.layer(i), statistics[k], meter, lowest);
+        // Whole vectors take a curve's end below the floor.
+        std::erase_if(curve.points,
+                      [&](const ErrorPoint& point) { return has_room && point.density < lowest; });
+        measured.push_back(i);
+        priced.push_back({multiply_adds[i], std::move(curve.points)});
+      }
+      progress.advance();
+    }
   }
 
   std::vector<double> sparsities(layers.size(), pruner.ranks().is_first() ? config.sparsity : 0);

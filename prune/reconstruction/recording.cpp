@@ -11,8 +11,8 @@
 namespace shflbw::prune {
 namespace {
 
-/// Ends a pass through the model once the layer of interest has run.
-struct LayerIsDone : std::exception {};
+/// Ends a pass through the model once the layers of interest have run.
+struct LayersAreDone : std::exception {};
 
 struct ProbeGradient {
   Tensor values;
@@ -70,7 +70,9 @@ Recording::Recording(const ScheduleContext& context, int64_t batches,
   choose_samples(batches);
   track_partners();
   // The gradients tell padding from tokens. Without padding, a few batches give the importance.
-  const int64_t with_gradients = has_padding_ ? batches : ceil_div(batches, 4);
+  constexpr int64_t kMostWithGradients = 16;
+  const int64_t with_gradients =
+      has_padding_ ? batches : std::min(ceil_div(batches, 4), kMostWithGradients);
   int64_t needed = with_gradients;
   for (const Track& track : tracks_) needed = std::max(needed, track.batches);
   int64_t predictions = 0;
@@ -205,44 +207,66 @@ void Recording::finish_importance(int64_t predictions) {
   }
 }
 
-void Recording::compare(const Track& track, int64_t batch, LayerStatistics& statistics) const {
-  const std::vector<Call>& calls = track.calls.at(batch);
-  auto call = calls.begin();
-  track.weight->set_tap([&](const Affine& /*layer*/, const Tensor& input, const Variable& sum) {
-    std::vector<int64_t> positions;
-    std::vector<int64_t> places;  // Among the recorded sums.
-    for (int64_t place = 0; place < std::ssize(call->positions); ++place) {
-      const int64_t position = call->positions[place];
-      if (has_padding_ && !call->reached.empty() && call->reached[position] == 0) continue;
-      positions.push_back(position);
-      places.push_back(place);
-    }
-    if (!positions.empty()) {
-      const Tensor drift = rows_at(call->sums, places);
-      add_scaled(drift, rows_at(sum.value(), positions), -1);
-      statistics.add(Patches(input, track.weight->convolution()).at(positions), drift);
-    }
-    if (++call == calls.end()) throw LayerIsDone();
-    return sum;
-  });
+void Recording::compare_call(const Track& track, const Call& call, const Tensor& input,
+                             const Tensor& sums, LayerStatistics& statistics) const {
+  std::vector<int64_t> positions;
+  std::vector<int64_t> places;  // Among the recorded sums.
+  for (int64_t place = 0; place < std::ssize(call.positions); ++place) {
+    const int64_t position = call.positions[place];
+    if (has_padding_ && !call.reached.empty() && call.reached[position] == 0) continue;
+    positions.push_back(position);
+    places.push_back(place);
+  }
+  if (positions.empty()) return;
+  const Tensor drift = rows_at(call.sums, places);
+  add_scaled(drift, rows_at(sums, positions), -1);
+  statistics.add(Patches(input, track.weight->convolution()).at(positions), drift);
+}
+
+void Recording::compare(std::span<const size_t> indices, int64_t batch,
+                        std::vector<LayerStatistics>& statistics) const {
+  size_t calls_left = 0;
+  std::vector<size_t> calls_seen(indices.size());
+  for (size_t k = 0; k < indices.size(); ++k) {
+    const Track& track = tracks_[indices[k]];
+    if (batch >= track.batches || !track.calls.contains(batch)) continue;
+    calls_left += track.calls.at(batch).size();
+    track.weight->set_tap(
+        [&, k](const Affine& /*layer*/, const Tensor& input, const Variable& sum) {
+          const Call& call = track.calls.at(batch).at(calls_seen[k]++);
+          compare_call(track, call, input, sum.value(), statistics[k]);
+          if (--calls_left == 0) throw LayersAreDone();
+          return sum;
+        });
+  }
+  if (calls_left == 0) return;
   const NoGrad no_grad;
   try {
     context_.calibration_batch(batch).logits();
-  } catch (const LayerIsDone&) {
-    track.weight->set_tap({});
+  } catch (const LayersAreDone&) {
+    for (const size_t index : indices) tracks_[index].weight->set_tap({});
     return;
   }
   fail_input("the model took another path on the same calibration batch");
 }
 
-LayerStatistics Recording::take_statistics(size_t index) {
-  Track& track = tracks_[index];
-  const Tensor matrix = as_matrix(track.weight->value());
-  LayerStatistics statistics(matrix.dim(0), matrix.dim(1));
-  track.weight->unpack();
-  for (const auto& [batch, calls] : track.calls) {
-    if (batch < track.batches) compare(track, batch, statistics);
+std::vector<LayerStatistics> Recording::take_statistics(std::span<const size_t> indices) {
+  std::vector<LayerStatistics> statistics;
+  int64_t batches = 0;
+  for (const size_t index : indices) {
+    const Track& track = tracks_[index];
+    const Tensor matrix = as_matrix(track.weight->value());
+    statistics.emplace_back(matrix.dim(0), matrix.dim(1));
+    track.weight->unpack();
+    batches = std::max(batches, track.batches);
   }
+  for (int64_t batch = 0; batch < batches; ++batch) compare(indices, batch, statistics);
+  for (size_t k = 0; k < indices.size(); ++k) finish_statistics(indices[k], statistics[k]);
+  return statistics;
+}
+
+void Recording::finish_statistics(size_t index, LayerStatistics& statistics) {
+  Track& track = tracks_[index];
   track.calls.clear();
   statistics.count = ranks_.sum({statistics.count}).front();
   for (const Tensor& sum :
@@ -256,7 +280,6 @@ LayerStatistics Recording::take_statistics(size_t index) {
   if (std::ranges::any_of(importance, [](double value) { return value != 0; })) {
     statistics.importance.assign(importance.begin(), importance.end());
   }
-  return statistics;
 }
 
 }  // namespace shflbw::prune

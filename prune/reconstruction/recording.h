@@ -24,10 +24,10 @@ class Recording {
   const std::vector<size_t>& order() const { return order_; }
   const Affine& layer(size_t index) const { return tracks_[index].layer.value(); }
 
-  /// Runs the model as it is now up to the layer, and frees what was recorded of that. The drift is
-  /// measured before the activation, so it includes batch norm and any residual. The layer's weight
-  /// is left unpacked.
-  LayerStatistics take_statistics(size_t index);
+  /// Runs the model as it is now up to the last of the layers, and frees what was recorded of them.
+  /// The drift is measured before the activation, so it includes batch norm and any residual. The
+  /// layers' weights are left unpacked.
+  std::vector<LayerStatistics> take_statistics(std::span<const size_t> indices);
 
  private:
   /// One product of a layer: the positions that are kept of it, and the sums there [positions, M].
@@ -60,7 +60,11 @@ class Recording {
   int64_t record(int64_t batch, bool with_gradients);
   Variable record_call(Track& track, int64_t batch, const Variable& sum);
   void finish_importance(int64_t predictions);
-  void compare(const Track& track, int64_t batch, LayerStatistics& statistics) const;
+  void compare_call(const Track& track, const Call& call, const Tensor& input, const Tensor& sums,
+                    LayerStatistics& statistics) const;
+  void compare(std::span<const size_t> indices, int64_t batch,
+               std::vector<LayerStatistics>& statistics) const;
+  void finish_statistics(size_t index, LayerStatistics& statistics);
 
   const ScheduleContext& context_;
   Ranks& ranks_;
