@@ -46,8 +46,9 @@ std::vector<std::string> TranslationModel::translate(const std::vector<std::stri
   const TextModel& model = *loaded_->model;
   DecodingOptions decoding = model.settings().decoding;
   if (beam > 0) decoding.search.beam = beam;
-  return Translator(model.network(), model.tokenizer(), decoding, std::clog)
-      .translate(lines, "the input");
+  const NumberedLines text = NumberedLines::from("the input", lines);
+  warn_of_unknown_text(text, model.tokenizer(), Side::kSource, std::clog);
+  return Translator(model.network(), model.tokenizer(), decoding, std::clog).translate(text);
 }
 
 struct ImageClassifier::Loaded {

@@ -1,10 +1,12 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <set>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/top_tokens.h>
 #include <shflbw/models/beam_search.h>
+#include <shflbw/models/token_rules.h>
 
 namespace shflbw {
 namespace {
@@ -24,8 +26,11 @@ struct Candidate {
   int32_t token;
 };
 
-/// One step's results on the host: `beam` tokens and then the end token for each row.
+/// One step's results on the host: the likeliest tokens and then the end token for each row.
 struct StepScores {
+  int64_t end_column = 0;
+  /// For each row, the tokens among those that it may not take.
+  std::vector<TokenIds> ruled_out;
   std::vector<int32_t> ids;
   std::vector<float> log_probabilities;
   std::vector<float> attention;
@@ -64,7 +69,7 @@ class Beam {
       }
       ++rank;
     }
-    if (next.empty() || finished_ >= options_->beam) return {};
+    if (next.empty() || is_settled(next.front())) return {};
     // A tiny vocabulary may not fill the beam, but every sentence needs the same number of rows.
     next.resize(options_->beam, {next.front().tokens, kImpossible, next.front().coverage});
     parents.resize(options_->beam, parents.front());
@@ -83,13 +88,18 @@ class Beam {
 
   std::vector<Candidate> ranked_candidates(const StepScores& scores, int64_t first_row) const {
     const int64_t length = std::ssize(live_.front().tokens);
-    const int64_t end_column = options_->beam;
+    const int64_t end_column = scores.end_column;
     const int64_t first_column = length < max_length_ ? 0 : end_column;
     const int64_t last_column = length < options_->min_length ? end_column - 1 : end_column;
     std::vector<Candidate> candidates;
     for (int32_t parent = 0; parent < std::ssize(live_); ++parent) {
       for (int64_t column = first_column; column <= last_column; ++column) {
         const int64_t at = (first_row + parent) * (end_column + 1) + column;
+        // At the greatest length a hypothesis must end, whatever the rules say.
+        if (length < max_length_ &&
+            std::ranges::binary_search(scores.ruled_out[first_row + parent], scores.ids[at])) {
+          continue;
+        }
         const double total = live_[parent].log_probability + scores.log_probabilities[at];
         if (std::isnan(total)) throw std::runtime_error("the model's output is NaN");
         if (total > kImpossible) candidates.push_back({total, parent, scores.ids[at]});
@@ -99,23 +109,37 @@ class Beam {
     return candidates;
   }
 
-  void finish(const Prefix& prefix, double log_probability) {
-    const auto length = static_cast<double>(prefix.tokens.size() + 1);
+  double normalized(double log_probability, int64_t tokens) const {
+    const auto length = static_cast<double>(tokens);
     const bool gnmt = options_->length_norm == BeamOptions::LengthNorm::kGnmt;
-    double score =
-        log_probability / std::pow(gnmt ? (5 + length) / 6 : length, options_->length_penalty);
+    return log_probability / std::pow(gnmt ? (5 + length) / 6 : length, options_->length_penalty);
+  }
+
+  bool is_settled(const Prefix& best_live) const {
+    using Stop = BeamOptions::Stop;
+    if (std::ssize(finished_) < options_->beam) return false;
+    if (options_->stop == Stop::kAtOnce || options_->beam == 1) return true;
+    const int64_t length =
+        options_->stop == Stop::kWhenBehind ? std::ssize(best_live.tokens) : max_length_ + 1;
+    return normalized(best_live.log_probability, length) <= *finished_.begin();
+  }
+
+  void finish(const Prefix& prefix, double log_probability) {
+    double score = normalized(log_probability, std::ssize(prefix.tokens) + 1);
     for (const float attention : prefix.coverage) {
       if (attention > 0) score += options_->coverage_penalty * std::log(std::min(attention, 1.F));
     }
     if (score > best_->score) *best_ = {prefix.tokens, score};
-    ++finished_;
+    finished_.insert(score);
+    if (std::ssize(finished_) > options_->beam) finished_.erase(finished_.begin());
   }
 
   const BeamOptions* options_;
   Hypothesis* best_;
   std::vector<Prefix> live_;
   int64_t max_length_;
-  int64_t finished_ = 0;
+  /// The best `beam` scores.
+  std::multiset<double> finished_;
 };
 
 /// The end token is ruled out too: top_tokens reports it separately.
@@ -123,16 +147,42 @@ Tensor token_penalties(const BeamOptions& options, const Tensor& logits, bool fi
   std::vector<float> penalties(logits.dim(-1));
   penalties.at(options.end_token) = kImpossible;
   for (const int32_t token : options.banned_tokens) penalties.at(token) = kImpossible;
+  for (const TokenIds& sequence : options.banned_sequences) {
+    if (sequence.size() == 1) penalties.at(sequence.front()) = kImpossible;
+  }
   if (first_step) {
     for (const int32_t token : options.banned_first_tokens) penalties.at(token) = kImpossible;
   }
   return Tensor::from(penalties).to(logits.device());
 }
 
+void renormalize_step(const Tensor& logits, const BeamOptions& options, StepScores& scores) {
+  const size_t width = scores.end_column + 1;
+  std::vector<float> ends(scores.ruled_out.size());
+  for (size_t row = 0; row < ends.size(); ++row) {
+    ends[row] = scores.log_probabilities[row * width + scores.end_column];
+  }
+  const std::vector<double> left = log_probability_left(logits, scores.ruled_out, ends, options);
+  for (size_t at = 0; at < scores.log_probabilities.size(); ++at) {
+    scores.log_probabilities[at] -= static_cast<float>(left[at / width]);
+  }
+}
+
 StepScores score_step(const StepDecoder::Output& output, const Tensor& penalties,
-                      const BeamOptions& options) {
-  const TopTokens top = top_tokens(output.logits, penalties, options.beam, options.end_token);
-  StepScores scores{top.ids.to_vector<int32_t>(), top.log_probabilities.to_vector()};
+                      const std::vector<Beam>& beams, const BeamOptions& options) {
+  StepScores scores;
+  for (const Beam& beam : beams) {
+    for (const Prefix& prefix : beam.live()) {
+      scores.ruled_out.push_back(tokens_ruled_out(prefix.tokens, options));
+      // Spare candidates take the places of those that are ruled out.
+      scores.end_column =
+          std::max(scores.end_column, options.beam + std::ssize(scores.ruled_out.back()));
+    }
+  }
+  const TopTokens top = top_tokens(output.logits, penalties, scores.end_column, options.end_token);
+  scores.ids = top.ids.to_vector<int32_t>();
+  scores.log_probabilities = top.log_probabilities.to_vector();
+  if (options.renormalize) renormalize_step(output.logits, options, scores);
   if (options.coverage_penalty != 0 && output.attention.defined()) {
     scores.attention = output.attention.to_vector();
     scores.source_width = output.attention.dim(1);
@@ -161,7 +211,7 @@ std::vector<Hypothesis> beam_search(Seq2Seq& model, const std::vector<TokenIds>&
   for (int64_t step = 0;; ++step) {
     const StepDecoder::Output output = decoder->step(tokens);
     if (step < 2) penalties = token_penalties(options, output.logits, step == 0);
-    const StepScores scores = score_step(output, penalties, options);
+    const StepScores scores = score_step(output, penalties, beams, options);
 
     const auto rows_each = static_cast<int32_t>(tokens.size() / beams.size());
     std::vector<Beam> unfinished;

@@ -9,6 +9,10 @@ namespace shflbw {
 struct BeamOptions {
   /// A finished score is divided by length^alpha (kPower) or ((5 + length) / 6)^alpha (kGnmt).
   enum class LengthNorm : uint8_t { kPower, kGnmt };
+  /// When a beam of 2 or more is done with a sentence. All wait for `beam` finished hypotheses.
+  /// kAtOnce then stops. The others go on while the best live one would beat the worst of those, if
+  /// it ended at its present length (kWhenBehind) or at the greatest (kWhenHopeless).
+  enum class Stop : uint8_t { kAtOnce, kWhenBehind, kWhenHopeless };
 
   /// 1 is greedy search.
   int64_t beam = 4;
@@ -27,6 +31,13 @@ struct BeamOptions {
   int64_t min_length = 1;
   double max_length_ratio = 2;
   int64_t max_length_extra = 10;
+  Stop stop = Stop::kAtOnce;
+  /// No run of this many tokens is written twice; 0 allows all.
+  int64_t no_repeat_ngram = 0;
+  /// Runs of tokens that are never written. The start token may lead one.
+  std::vector<TokenIds> banned_sequences = {};
+  /// Shares the probability of what those two rules forbid among the other tokens.
+  bool renormalize = false;
 };
 
 struct Hypothesis {

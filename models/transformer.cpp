@@ -66,7 +66,6 @@ class TransformerDecoding final : public StepDecoder {
 class Transformer final : public Seq2Seq {
  public:
   explicit Transformer(const TransformerConfig& config) {
-    using Tying = TransformerConfig::Tying;
     const auto new_table = [&](int64_t vocabulary) {
       return std::make_shared<Weight>(
           Shape{vocabulary, config.width},
@@ -76,11 +75,14 @@ class Transformer final : public Seq2Seq {
     const auto target_table = new_table(config.target_vocabulary);
     encoder_ = &add_child<TransformerStack>(
         "encoder", config,
-        config.tying == Tying::kAll ? target_table : new_table(config.source_vocabulary), false);
-    decoder_ = &add_child<TransformerStack>("decoder", config, target_table, true);
+        config.shares_embedding() ? target_table : new_table(config.source_vocabulary), false);
+    TransformerConfig decoder = config;
+    if (config.decoder_ffn_width > 0) decoder.ffn_width = config.decoder_ffn_width;
+    if (config.decoder_heads > 0) decoder.heads = config.decoder_heads;
+    decoder_ = &add_child<TransformerStack>("decoder", decoder, target_table, true);
     output_ = &add_child<Linear>(
         "decoder.output_projection",
-        config.tying == Tying::kNone ? new_table(config.target_vocabulary) : target_table,
+        config.ties_output() ? target_table : new_table(config.target_vocabulary),
         config.output_bias ? std::optional(Init::constant(0)) : std::nullopt);
   }
 
@@ -118,9 +120,11 @@ std::unique_ptr<Seq2Seq> make_transformer(const TransformerConfig& config) {
   require(config.heads > 0 && config.width % config.heads == 0 && config.width % 2 == 0,
           "Transformer: width {} must be even and a multiple of the {} heads", config.width,
           config.heads);
+  require(config.decoder_heads == 0 || config.width % config.decoder_heads == 0,
+          "Transformer: width {} must be a multiple of the decoder's {} heads", config.width,
+          config.decoder_heads);
   require(config.decoder_layers > 0, "Transformer: the decoder needs a layer");
-  require(config.tying != TransformerConfig::Tying::kAll ||
-              config.source_vocabulary == config.target_vocabulary,
+  require(!config.shares_embedding() || config.source_vocabulary == config.target_vocabulary,
           "Transformer: vocabularies of {} and {} cannot share an embedding",
           config.source_vocabulary, config.target_vocabulary);
   return std::make_unique<Transformer>(config);

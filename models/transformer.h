@@ -12,8 +12,8 @@ struct TransformerConfig {
   /// uses 10000^(-2i/d) and counts from 0.
   enum class Positions : uint8_t { kFairseq, kMarian };
   /// kAll shares one matrix between both embeddings and the output layer; kTarget leaves the
-  /// source its own.
-  enum class Tying : uint8_t { kAll, kTarget, kNone };
+  /// source its own, and kEmbeddings the output layer.
+  enum class Tying : uint8_t { kAll, kTarget, kNone, kEmbeddings };
 
   int64_t source_vocabulary = 32768;
   int64_t target_vocabulary = 32768;
@@ -35,6 +35,12 @@ struct TransformerConfig {
   float dropout = 0.1F;
   float attention_dropout = 0;
   float activation_dropout = 0;
+  /// Where the decoder differs from the encoder; else 0.
+  int64_t decoder_ffn_width = 0;
+  int64_t decoder_heads = 0;
+
+  bool shares_embedding() const { return tying == Tying::kAll || tying == Tying::kEmbeddings; }
+  bool ties_output() const { return tying == Tying::kAll || tying == Tying::kTarget; }
 };
 
 /// Tensor names are fairseq's; the output layer is `decoder.output_projection`.

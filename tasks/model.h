@@ -36,11 +36,13 @@ struct EvalRequest {
   /// Only the first examples.
   int64_t limit = 0;
   int64_t beam = 0;
-  /// BLEU's: "13a", "intl" or "none".
+  /// BLEU's: one of bleu_tokenizers().
   std::string tokenize;
   bool lowercase = false;
   /// Counts unreadable images and goes on.
   bool skip_unreadable = false;
+  /// Of a `source` that holds the references too; see ColumnChoice.
+  std::vector<std::string> columns = {};
 };
 
 /// The examples for a cut without training. What is empty or zero was not given.
@@ -51,6 +53,9 @@ struct SampleRequest {
   /// How many examples calibrate, and how many others are scored.
   int64_t count = 0;
   int64_t limit = 0;
+  /// As in EvalRequest.
+  std::string tokenize = {};
+  std::vector<std::string> columns = {};
 };
 
 struct Sample {

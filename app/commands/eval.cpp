@@ -16,9 +16,17 @@ class EvalCommand final : public Command {
                 "Images: class folders, or a folder of IDX or CIFAR files");
     options.add("--skip-unreadable", request_.skip_unreadable,
                 "Images: counts broken files and goes on");
-    options.add("--source", request_.source, "Text: the sentences to translate").value_name("FILE");
+    options
+        .add("--source", request_.source,
+             "Text: the sentences to translate, or a TSV or JSON Lines file of pairs")
+        .value_name("FILE");
     options.add("--reference", request_.references, "Text: one or more files of translations")
         .value_name("FILE");
+    options
+        .add("--columns", request_.columns,
+             "Text: the source and target of a file of pairs, by name or number")
+        .value_name("A,B")
+        .one_at_a_time();
     options.add("--beam", request_.beam, "Text: the beam size; by default the model's")
         .range(1, kMaxBeam);
     options.add("--tokenize", request_.tokenize, "Text: BLEU's tokenizer")
@@ -32,7 +40,8 @@ class EvalCommand final : public Command {
     options.add_ranks();
     options.examples =
         "Examples:\n  shflbw eval model.safetensors --data imagenet/val\n"
-        "  shflbw eval model.safetensors --source test.en --reference test.de";
+        "  shflbw eval model.safetensors --source test.en --reference test.de\n"
+        "  shflbw eval model.safetensors --source test.jsonl --columns en,de";
   }
 
   void run(const Console& console) override {

@@ -10,6 +10,7 @@
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/core/text/table.h>
+#include <shflbw/data/metrics/text_score.h>
 #include <shflbw/prune/plan.h>
 #include <shflbw/tasks/config/choices.h>
 #include <shflbw/tasks/import/foreign_weights.h>
@@ -74,6 +75,13 @@ class PruneCommand final : public Command {
     options.add("--reference", sample_.references, "Their translations, for BLEU; may be repeated")
         .one_at_a_time();
     options
+        .add("--columns", sample_.columns,
+             "The source and target of a file of pairs, by name or number")
+        .value_name("A,B")
+        .one_at_a_time();
+    options.add("--tokenize", sample_.tokenize, "BLEU's tokenizer; by default the model's")
+        .choices(spellings_of(to_choices(bleu_tokenizers())));
+    options
         .add("--samples", sample_.count,
              "How many of them calibrate; by default 1,024 images or 3,000 sentences")
         .range(2);
@@ -106,6 +114,8 @@ class PruneCommand final : public Command {
     } else if (!sample_.references.empty() || sample_.count > 0 || sample_.limit > 0 ||
                !allocation_.empty()) {
       fail_input("--reference, --samples, --limit and --allocation need --data or --source");
+    } else if (!sample_.columns.empty() || !sample_.tokenize.empty()) {
+      fail_input("--columns and --tokenize need --source");
     } else {
       cut_by_magnitude(asked, console);
     }

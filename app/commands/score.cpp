@@ -1,5 +1,6 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/core/check.h>
+#include <shflbw/data/metrics/unspaced_text.h>
 #include <shflbw/data/text/line_reader.h>
 #include <shflbw/tasks/config/choices.h>
 #include <shflbw/tasks/text/text_model.h>
@@ -28,6 +29,14 @@ class ScoreCommand final : public Command {
     if (hypotheses.empty()) fail_input("{} is empty, so there is nothing to score", reader.name());
 
     const ScoreOptions options{bleu_tokenizers().at(tokenizer_), lowercase_};
+    warn_of_layout(NumberedLines::from(reader.name(), hypotheses), console.err);
+    for (size_t i = 0; i < references.size(); ++i) {
+      const std::string name = references_[i].string();
+      warn_of_layout(NumberedLines::from(name, references[i]), console.err);
+      if (metric_ == "bleu") {
+        warn_of_unspaced_text(references[i], name, options.tokenizer, "--tokenize ", console.err);
+      }
+    }
     const auto summary = [&](const TextScore& score) {
       return Json::object({{"metric", metric_},
                            {"score", score.score},

@@ -5,6 +5,7 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
+#include <shflbw/data/text/sentences.h>
 #include <shflbw/tasks/text/text_model.h>
 
 namespace shflbw {
@@ -34,6 +35,20 @@ WaitingLines read_waiting_lines(LineReader& input, int64_t batch_size) {
   return waiting;
 }
 
+/// Returns whether it warned.
+bool warn_of_paragraph(const NumberedLines& text, std::ostream& log) {
+  for (size_t i = 0; i < text.lines.size(); ++i) {
+    const size_t count = split_sentences(text.lines[i]).size();
+    if (count < 2) continue;
+    log << fmt::format(
+        "warning: {}: line {} seems to hold {} sentences, and a model may drop all but one. "
+        "--split-sentences translates each\n",
+        text.name, text.numbers[i], count);
+    return true;
+  }
+  return false;
+}
+
 class TranslateCommand final : public Command {
  public:
   void declare(Options& options) override {
@@ -50,6 +65,8 @@ class TranslateCommand final : public Command {
         .add("--max-input-length", max_input_length_,
              "Tokens at which a line is cut (default: the model's)")
         .range(1);
+    options.add("--split-sentences", splits_sentences_,
+                "Translates each sentence of a line alone, and joins the results");
     loader_.declare(options);
     options.add_compute();
     options.examples = "shflbw translate model.safetensors < test.en > test.de";
@@ -65,10 +82,19 @@ class TranslateCommand final : public Command {
     Translator translator(model->network(), model->tokenizer(), decoding, console.err);
     LineReader input(console.in, "standard input");
     std::vector<std::string> collected;
+    bool has_warned_of_layout = false;
+    bool has_warned_of_paragraph = splits_sentences_;
     while (true) {
       const int64_t first_line = input.line_number() + 1;
       const WaitingLines waiting = read_waiting_lines(input, decoding.batch_size);
-      for (std::string& line : translator.translate(waiting.lines, input.name(), first_line)) {
+      const NumberedLines text = NumberedLines::from(input.name(), waiting.lines, first_line);
+      if (!has_warned_of_layout) has_warned_of_layout = warn_of_layout(text, console.err);
+      if (!has_warned_of_layout && !has_warned_of_paragraph) {
+        has_warned_of_paragraph = warn_of_paragraph(text, console.err);
+      }
+      warn_of_unknown_text(text, model->tokenizer(), Side::kSource, console.err);
+      for (std::string& line : splits_sentences_ ? translator.translate_by_sentence(text)
+                                                 : translator.translate(text)) {
         if (console.json) {
           collected.push_back(std::move(line));
         } else {
@@ -94,6 +120,7 @@ class TranslateCommand final : public Command {
 
   std::filesystem::path path_;
   ModelLoader loader_;
+  bool splits_sentences_ = false;
   // Out of range until given.
   int64_t beam_ = 0;
   int64_t batch_size_ = 0;

@@ -13,6 +13,7 @@ data:
   source: en
   target: de
   vocabulary: 4096
+  tokenizer: {normalization: nfkc} # As for the figures in docs/results.md.
   batch_tokens: 1200
 decode: {beam: 5, length_penalty: 0.6, coverage_penalty: 0.1}
 loss: {label_smoothing: 0.1}

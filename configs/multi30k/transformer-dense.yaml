@@ -16,6 +16,7 @@ data:
   source: en
   target: de
   vocabulary: 4096
+  tokenizer: {normalization: nfkc} # As for the figures in docs/results.md.
   batch_tokens: 1400
 decode: {beam: 4, length_penalty: 1}
 loss: {label_smoothing: 0.1}

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <array>
 
 #include <shflbw/data/metrics/bleu_words.h>
 #include <shflbw/data/text/unicode.h>
@@ -57,6 +58,17 @@ bool is_ascii_digit(char32_t c) {
   return c >= U'0' && c <= U'9';
 }
 
+void set_apart_ascii_marks(std::u32string& line) {
+  set_apart(line, [](char32_t c) {
+    return std::u32string_view(U"!\"#$%&()*+/:;<=>?@[\\]^_`{|}~").find(c) != std::u32string::npos;
+  });
+  set_apart_outside_numbers(
+      line, [](char32_t c) { return c == U'.' || c == U','; },
+      [](char32_t c) { return !is_ascii_digit(c); });
+  set_apart_in_pairs(
+      line, is_ascii_digit, [](char32_t c) { return c == U'-'; }, MarkPlace::kSecond);
+}
+
 void apply_13a_rules(std::u32string& line) {
   for (const auto& [from, to] :
        {std::pair<std::u32string_view, std::u32string_view>{U"<skipped>", U""},
@@ -68,14 +80,33 @@ void apply_13a_rules(std::u32string& line) {
     replace_everywhere(line, from, to);
   }
   line = U' ' + line + U' ';
-  set_apart(line, [](char32_t c) {
-    return std::u32string_view(U"!\"#$%&()*+/:;<=>?@[\\]^_`{|}~").find(c) != std::u32string::npos;
-  });
-  set_apart_outside_numbers(
-      line, [](char32_t c) { return c == U'.' || c == U','; },
-      [](char32_t c) { return !is_ascii_digit(c); });
-  set_apart_in_pairs(
-      line, is_ascii_digit, [](char32_t c) { return c == U'-'; }, MarkPlace::kSecond);
+  set_apart_ascii_marks(line);
+}
+
+/// What sacreBLEU's `zh` sets apart in effect. That includes the punctuation and symbols from
+/// U+2001 on, and neither kana nor the ideographs past U+FFFF.
+bool is_zh_word(char32_t c) {
+  constexpr auto kRanges = std::to_array<std::pair<char32_t, char32_t>>({{0x2001, 0x2A6D},
+                                                                         {0x2E80, 0x2FDF},
+                                                                         {0x2FF0, 0x303F},
+                                                                         {0x3100, 0x312F},
+                                                                         {0x31A0, 0x31EF},
+                                                                         {0x3200, 0x4DB5},
+                                                                         {0x4E00, 0x9FBB},
+                                                                         {0xF900, 0xFA2D},
+                                                                         {0xFA30, 0xFA6A},
+                                                                         {0xFA70, 0xFAD9},
+                                                                         {0xFE10, 0xFE1F},
+                                                                         {0xFE30, 0xFE4F},
+                                                                         {0xFF00, 0xFFEF}});
+  return std::ranges::any_of(
+      kRanges, [c](const auto& range) { return c >= range.first && c <= range.second; });
+}
+
+void apply_zh_rules(std::u32string& line) {
+  line.erase(line.begin(), std::ranges::find_if_not(line, is_white_space));
+  set_apart(line, is_zh_word);
+  set_apart_ascii_marks(line);
 }
 
 void apply_intl_rules(std::u32string& line) {
@@ -91,6 +122,8 @@ std::vector<std::u32string> bleu_words(std::u32string line, BleuTokenizer tokeni
   while (!line.empty() && is_white_space(line.back())) line.pop_back();
   if (tokenizer == BleuTokenizer::k13a) apply_13a_rules(line);
   if (tokenizer == BleuTokenizer::kIntl) apply_intl_rules(line);
+  if (tokenizer == BleuTokenizer::kZh) apply_zh_rules(line);
+  if (tokenizer == BleuTokenizer::kChar) set_apart(line, [](char32_t) { return true; });
 
   std::vector<std::u32string> words;
   for (auto end = line.begin();;) {

@@ -165,8 +165,13 @@ double chrf_of(const ChrfCounts& counts) {
 const std::map<std::string, BleuTokenizer>& bleu_tokenizers() {
   using enum BleuTokenizer;
   static const std::map<std::string, BleuTokenizer> names{
-      {"13a", k13a}, {"intl", kIntl}, {"none", kNone}};
+      {"13a", k13a}, {"intl", kIntl}, {"none", kNone}, {"zh", kZh}, {"char", kChar}};
   return names;
+}
+
+std::string to_string(BleuTokenizer tokenizer) {
+  const auto is_it = [&](const auto& entry) { return entry.second == tokenizer; };
+  return std::ranges::find_if(bleu_tokenizers(), is_it)->first;
 }
 
 BleuScore corpus_bleu(const Sentences& hypotheses, const std::vector<Sentences>& references,
@@ -180,11 +185,8 @@ BleuScore corpus_bleu(const Sentences& hypotheses, const std::vector<Sentences>&
     add_bleu_sentence(number_words(hypotheses[i]), numbered, bleu);
   }
   finish_bleu(bleu);
-  for (const auto& [name, tokenizer] : bleu_tokenizers()) {
-    if (tokenizer != options.tokenizer) continue;
-    bleu.signature =
-        score_signature(references.size(), options, "eff:no|tok:" + name + "|smooth:exp");
-  }
+  bleu.signature = score_signature(references.size(), options,
+                                   "eff:no|tok:" + to_string(options.tokenizer) + "|smooth:exp");
   return bleu;
 }
 

@@ -12,10 +12,11 @@ namespace shflbw {
 
 using Sentences = std::vector<std::string>;
 
-enum class BleuTokenizer : std::uint8_t { k13a, kIntl, kNone };
+enum class BleuTokenizer : std::uint8_t { k13a, kIntl, kNone, kZh, kChar };
 
-/// "13a", "intl" and "none".
+/// "13a", "intl", "none", "zh" and "char".
 const std::map<std::string, BleuTokenizer>& bleu_tokenizers();
+std::string to_string(BleuTokenizer tokenizer);
 
 struct ScoreOptions {
   /// chrF has no use for it.

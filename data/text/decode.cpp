@@ -5,6 +5,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/decode.h>
+#include <shflbw/data/text/unicode.h>
 
 namespace shflbw {
 namespace {
@@ -18,11 +19,6 @@ bool is_high_surrogate(int32_t unit) {
 
 bool is_low_surrogate(int32_t unit) {
   return unit >= 0xDC00 && unit < 0xE000;
-}
-
-void append_utf8(int32_t code_point, std::string& text) {
-  std::array<utf8proc_uint8_t, 4> bytes{};
-  text.append(bytes.begin(), bytes.begin() + utf8proc_encode_char(code_point, bytes.data()));
 }
 
 std::string encoding_fault(std::string_view rest) {

@@ -1,6 +1,8 @@
 #include <algorithm>
 #include <sstream>
 
+#include <fmt/format.h>
+
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/tokenizer_types.h>
 #include <shflbw/data/text/unicode.h>
@@ -45,6 +47,14 @@ class DictionaryTokenizer final : public Tokenizer {
     return ids;
   }
 
+  int32_t unknown_id(Side /*side*/) const override { return unknown_; }
+
+  std::string unknown_text(std::string_view text, Side /*side*/) const override {
+    std::vector<std::string_view> pieces = split_words(text);
+    std::erase_if(pieces, [&](std::string_view piece) { return vocabulary_.id(piece, -1) >= 0; });
+    return fmt::format("{}", fmt::join(pieces, " "));
+  }
+
   std::string decode(std::span<const int32_t> ids) const override {
     std::string text;
     bool continues = true;
@@ -71,11 +81,12 @@ std::unique_ptr<Tokenizer> make_fairseq_tokenizer(const TokenizerFiles& files) {
   return std::make_unique<DictionaryTokenizer>(std::move(pieces), special, /*unknown=*/3);
 }
 
-/// Unlike fairseq's, this file lacks the filler pieces.
+/// Unlike fairseq's, this file lacks the filler pieces, and a model trained in f32 has none.
 std::unique_ptr<Tokenizer> make_nvidia_gnmt_tokenizer(const TokenizerFiles& files) {
   std::vector<std::string> pieces{"<pad>", "<unk>", "<s>", "<\\s>"};
   append_dictionary(files, pieces);
-  for (int filler = 0; pieces.size() % 8 != 0; ++filler) {
+  const int64_t size = stored_size(files).value_or(8 * ceil_div(std::ssize(pieces), 8));
+  for (int filler = 0; std::ssize(pieces) < size; ++filler) {
     pieces.push_back(fmt::format("{}{:04}", kFillerPrefix, filler));
   }
   const SpecialTokens special{

@@ -9,8 +9,30 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/data/text/line_reader.h>
+#include <shflbw/data/text/unicode.h>
 
 namespace shflbw {
+namespace {
+
+/// Goes on from the sentence that gives both lengths; empty if the cause is not known.
+std::string cause_of_other_length(const LineReader& longer, const LineReader& shorter) {
+  const int64_t surplus = longer.line_number() - shorter.line_number();
+  const LineReader::Oddities& odd = longer.oddities();
+  if (odd.last_line_with_text <= shorter.line_number()) {
+    return surplus == 1 ? fmt::format(". The last line of {}, line {}, is blank; remove it",
+                                      longer.name(), longer.line_number())
+                        : fmt::format(". The last {} lines of {} are blank; remove them", surplus,
+                                      longer.name());
+  }
+  if (const int64_t line = shorter.oddities().first_line_with_cr; line > 0) {
+    return ". " + inner_cr_message(shorter.name(), line);
+  }
+  if (odd.blank_lines - shorter.oddities().blank_lines != surplus) return "";
+  return fmt::format(". Blank lines make up the difference; the first in {} is line {}",
+                     longer.name(), odd.first_blank_line);
+}
+
+}  // namespace
 
 /// The bytes of a stream, inflated if they are gzip. zlib's own gzread would wait for a
 /// full buffer, which a person at a terminal never supplies.
@@ -124,6 +146,9 @@ bool LineReader::next(std::string& line) {
   if (line_start_ == text_.size()) return false;
   ++line_number_;
   if (line_end_ - line_start_ > kMaxLineBytes) {
+    if (has_inner_cr(std::string_view(text_).substr(line_start_, kMaxLineBytes))) {
+      fail_input("{}", inner_cr_message(name_, line_number_));
+    }
     fail_input("{}:{}: the line is longer than {} MiB. Put one sentence on a line, ended by LF",
                name_, line_number_, kMaxLineBytes >> 20);
   }
@@ -131,12 +156,36 @@ bool LineReader::next(std::string& line) {
   line_start_ = line_end_ = std::min(line_end_ + 1, text_.size());
   if (line.ends_with('\r')) line.pop_back();
   check_utf8(line, name_, line_number_);
+  note_oddities(line);
   return true;
 }
 
-std::vector<std::string> read_lines(LineReader& reader) {
+void LineReader::note_oddities(const std::string& line) {
+  if (!is_blank(line)) {
+    oddities_.last_line_with_text = line_number_;
+  } else if (oddities_.blank_lines++ == 0) {
+    oddities_.first_blank_line = line_number_;
+  }
+  if (oddities_.first_line_with_cr == 0 && has_inner_cr(line)) {
+    oddities_.first_line_with_cr = line_number_;
+  }
+}
+
+bool has_inner_cr(std::string_view line) {
+  const size_t at = line.find('\r');
+  return at != std::string_view::npos && !is_blank(line.substr(at));
+}
+
+std::string inner_cr_message(std::string_view name, int64_t line) {
+  return fmt::format(
+      "{}: line {} holds a carriage return (CR), but only LF ends a line, so all of it counts as "
+      "one. If the lines end in CR alone, convert them with: tr '\\r' '\\n'",
+      name, line);
+}
+
+std::vector<std::string> read_lines(LineReader& reader, int64_t most) {
   std::vector<std::string> lines;
-  for (std::string line; reader.next(line);) lines.push_back(line);
+  for (std::string line; std::ssize(lines) < most && reader.next(line);) lines.push_back(line);
   return lines;
 }
 
@@ -161,8 +210,10 @@ void check_same_length(LineReader& first, LineReader& second) {
   while (first.next(line)) continue;
   while (second.next(line)) continue;
   if (first.line_number() != second.line_number()) {
-    fail_input("{} has {} lines but {} has {}. They must match line for line", first.name(),
-               first.line_number(), second.name(), second.line_number());
+    fail_input("{} has {} lines but {} has {}. They must match line for line{}", first.name(),
+               first.line_number(), second.name(), second.line_number(),
+               first.line_number() > second.line_number() ? cause_of_other_length(first, second)
+                                                          : cause_of_other_length(second, first));
   }
 }
 

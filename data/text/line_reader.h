@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <iosfwd>
+#include <limits>
 #include <memory>
 #include <string>
 #include <vector>
@@ -33,11 +34,21 @@ class LineReader {
   /// Of the last line returned, from 1.
   std::int64_t line_number() const { return line_number_; }
 
+  /// What the lines so far show of why two files might differ in length. A number is 0 for none.
+  struct Oddities {
+    std::int64_t blank_lines = 0;
+    std::int64_t first_blank_line = 0;
+    std::int64_t last_line_with_text = 0;
+    std::int64_t first_line_with_cr = 0;
+  };
+  const Oddities& oddities() const { return oddities_; }
+
  private:
   class Bytes;
 
   bool holds_line();
   void fill();
+  void note_oddities(const std::string& line);
 
   std::string name_;
   std::unique_ptr<Bytes> bytes_;
@@ -48,16 +59,24 @@ class LineReader {
   std::size_t line_end_ = 0;
   std::int64_t line_number_ = 0;
   bool at_end_ = false;
+  Oddities oddities_;
 };
 
 std::vector<std::string> read_lines(const std::filesystem::path& path);
-std::vector<std::string> read_lines(LineReader& reader);
+std::vector<std::string> read_lines(LineReader& reader,
+                                    std::int64_t most = std::numeric_limits<std::int64_t>::max());
+
+/// Whether a CR stands between two parts of a line, as it does in a file whose lines end in CR.
+bool has_inner_cr(std::string_view line);
+/// The cause and the fix, for such a line.
+std::string inner_cr_message(std::string_view name, std::int64_t line);
 
 /// The lines of files that must match `other` line for line.
 std::vector<std::vector<std::string>> read_aligned_lines(
     const std::vector<std::filesystem::path>& paths, LineReader& other);
 
-/// Reads both to their ends, and throws an InputError with both names and counts if those differ.
+/// Reads both to their ends, and throws an InputError with both names and counts if those differ,
+/// and with the cause if blank lines or CRs explain it.
 void check_same_length(LineReader& first, LineReader& second);
 
 }  // namespace shflbw

@@ -1,24 +1,15 @@
 #pragma once
 
-#include <filesystem>
 #include <functional>
 #include <limits>
 #include <span>
 #include <vector>
 
+#include <shflbw/data/text/parallel_files.h>
 #include <shflbw/data/text/text_cache.h>
 #include <shflbw/data/text/tokenizer.h>
 
 namespace shflbw {
-
-/// Line i of `target` translates line i of `source`.
-struct ParallelFiles {
-  std::filesystem::path source;
-  std::filesystem::path target;
-
-  /// Reads both files, and throws an InputError if their lengths differ.
-  int64_t count_pairs() const;
-};
 
 struct CorpusLimits {
   /// A pair with more tokens on either side is skipped, as is one with an empty side.
@@ -42,6 +33,9 @@ class ParallelCorpus {
   int64_t size() const { return std::ssize(starts_); }
   std::span<const int32_t> sentence(int64_t pair, Side side) const;
 
+  /// The numbers of the lines whose sentence on `side` is kept and has `token`.
+  std::vector<int64_t> lines_with(int32_t token, Side side) const;
+
   int64_t skipped_empty() const { return skipped_empty_; }
   int64_t skipped_long() const { return skipped_long_; }
 
@@ -49,7 +43,7 @@ class ParallelCorpus {
   void index_records();
 
   /// For each line: the source's length, the target's length, then the tokens of both. A skipped
-  /// pair is a negative reason alone.
+  /// pair, or a line without one, is a negative reason alone.
   std::vector<int32_t> records_;
   std::vector<int64_t> starts_;
   int64_t skipped_empty_ = 0;

@@ -4,6 +4,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/file.h>
 #include <shflbw/core/random.h>
+#include <shflbw/data/text/parallel_files.h>
 #include <shflbw/data/text/text_cache.h>
 
 namespace shflbw {
@@ -27,6 +28,14 @@ CacheKey& CacheKey::add(int64_t number) {
 
 CacheKey& CacheKey::add_file(const std::filesystem::path& path) {
   return add(FileBytes(path).view());
+}
+
+CacheKey& CacheKey::add_text(const ParallelFiles& files) {
+  add_file(files.source);
+  if (!files.is_one_file()) return add_file(files.target);
+  add(std::ssize(files.choice.columns));
+  for (const std::string& column : files.choice.columns) add(column);
+  return add(files.choice.source_language).add(files.choice.target_language);
 }
 
 TextCache::TextCache(std::filesystem::path folder, std::function<void(const std::string&)> warn)

@@ -10,6 +10,8 @@
 
 namespace shflbw {
 
+struct ParallelFiles;
+
 /// A hash of everything that a cached result depends on.
 class CacheKey {
  public:
@@ -19,6 +21,8 @@ class CacheKey {
   CacheKey& add(std::int64_t number);
   /// The content, whatever the name and date.
   CacheKey& add_file(const std::filesystem::path& path);
+  /// The same for both sides, with the choice of columns.
+  CacheKey& add_text(const ParallelFiles& files);
 
   std::uint64_t value() const { return value_; }
 

@@ -1,5 +1,8 @@
+#include <cstdlib>
+
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/file.h>
+#include <shflbw/data/text/added_tokens.h>
 #include <shflbw/data/text/decode.h>
 #include <shflbw/data/text/tokenizer.h>
 #include <shflbw/data/text/tokenizer_types.h>
@@ -41,7 +44,18 @@ TokenizerFiles TokenizerFiles::read(Type type, const std::filesystem::path& path
   if (std::filesystem::exists(path / "target_vocab.json")) {
     files.bytes["target_vocab.json"] = read_tokenizer_text(path / "target_vocab.json");
   }
+  if (const std::vector<AddedToken> added = read_added_tokens(path); !added.empty()) {
+    files.bytes[kAdded] = added_tokens_json(added);
+  }
   return files;
+}
+
+bool TokenizerFiles::has_same_files(const TokenizerFiles& other) const {
+  const auto plain = [](TokenizerFiles files) {
+    for (const char* entry : {kFallback, kAdded, kSize}) files.bytes.erase(entry);
+    return files;
+  };
+  return plain(*this) == plain(other);
 }
 
 void TokenizerFiles::store(WeightFile& model) const {
@@ -74,6 +88,21 @@ const std::string& tokenizer_file(const TokenizerFiles& files, const std::string
   const auto found = files.bytes.find(name);
   if (found == files.bytes.end()) fail_input("the tokenizer's '{}' is missing", name);
   return found->second;
+}
+
+std::optional<int64_t> stored_size(const TokenizerFiles& files) {
+  const auto found = files.bytes.find(TokenizerFiles::kSize);
+  if (found == files.bytes.end()) return std::nullopt;
+  const int64_t size = std::strtoll(found->second.c_str(), nullptr, 10);
+  if (size < 1 || size > kMaxVocabulary) {
+    fail_input("the size of the vocabulary must be from 1 to {}", kMaxVocabulary);
+  }
+  return size;
+}
+
+std::string_view language_tag(std::string_view text) {
+  const size_t close = text.starts_with(">>") ? text.find("<<") : std::string_view::npos;
+  return close == std::string_view::npos ? std::string_view() : text.substr(0, close + 2);
 }
 
 std::unique_ptr<Tokenizer> make_tokenizer(const TokenizerFiles& files, std::string_view origin) {

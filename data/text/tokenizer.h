@@ -28,10 +28,22 @@ struct TokenizerFiles {
     kNvidiaGnmt,
   };
 
+  // Further entries of `bytes`, which adjust a tokenizer and are not files of the user's.
+  /// If it is there, a SentencePiece model reads white space that it lacks as a space, drops
+  /// invisible characters that it lacks, and composes accents. Without folding it has no such
+  /// rules.
+  static constexpr const char* kFallback = "fallback";
+  /// Marian's added tokens; see added_tokens_json.
+  static constexpr const char* kAdded = "added";
+  /// The rows of the embedding in decimal, where the vocabulary implies another number.
+  static constexpr const char* kSize = "size";
+
   Type type = Type::kSentencePiece;
   std::map<std::string, std::string> bytes;
 
   bool operator==(const TokenizerFiles&) const = default;
+  /// Whether the two are equal but for those further entries.
+  bool has_same_files(const TokenizerFiles& other) const;
 
   /// `path` is a folder for Marian and the one file for the others.
   static TokenizerFiles read(Type type, const std::filesystem::path& path);
@@ -64,9 +76,15 @@ class Tokenizer {
   virtual SpecialTokens special_tokens() const = 0;
   /// Adds no start or end token.
   virtual TokenIds encode(std::string_view text, Side side) const = 0;
+  virtual int32_t unknown_id(Side side) const = 0;
+  /// The parts of `text` that encode as that id, with spaces between them.
+  virtual std::string unknown_text(std::string_view text, Side side) const = 0;
   /// Takes ids of the target side.
   virtual std::string decode(std::span<const int32_t> ids) const = 0;
 };
+
+/// A leading tag such as ">>deu<<", which chooses the language of a multilingual model; or nothing.
+std::string_view language_tag(std::string_view text);
 
 /// Throws an InputError that names `origin` if the files are incomplete or damaged.
 std::unique_ptr<Tokenizer> make_tokenizer(const TokenizerFiles& files, std::string_view origin);

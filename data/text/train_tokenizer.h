@@ -12,11 +12,14 @@ struct TokenizerTraining {
   int64_t size = 8000;
   /// A larger corpus is sampled evenly. Training takes up to 25 bytes for each character.
   int64_t max_pairs = 250'000;
+  /// Applies SentencePiece's NFKC rules, which turn "10⁶" into "106", and covers only the
+  /// characters of the sample.
+  bool folds = false;
 };
 
-/// Trains one SentencePiece model for both languages that covers every character it sees. The same
-/// text and settings give the same bytes. A size that the text does not allow is an InputError that
-/// names the possible one.
+/// Trains one SentencePiece model for both languages that covers every character of the text. The
+/// same text and settings give the same bytes. A size that the text does not allow is an InputError
+/// that names the possible one.
 TokenizerFiles train_tokenizer(const ParallelFiles& files, const TokenizerTraining& settings,
                                const TextCache& cache = {});
 

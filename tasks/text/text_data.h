@@ -9,16 +9,9 @@
 
 #include <shflbw/data/text/train_tokenizer.h>
 #include <shflbw/tasks/task.h>
+#include <shflbw/tasks/text/test_text.h>
 
 namespace shflbw {
-
-struct TextSplitFiles {
-  std::filesystem::path source;
-  /// The references. Losses use the first.
-  std::vector<std::filesystem::path> targets;
-
-  ParallelFiles pair() const { return {source, targets.front()}; }
-};
 
 class TextData {
  public:
@@ -28,6 +21,11 @@ class TextData {
   /// Nothing if the split was not named and the folder has none under a usual name.
   std::optional<TextSplitFiles> files(Split split) const;
 
+  /// Says how the training text is read, and warns of what its first pairs show. `tokenizer` is an
+  /// existing one that the text was not made for, or null.
+  void review_training_text(const TokenizerFiles* tokenizer, std::ostream& log) const;
+
+  bool trains_tokenizer(const TaskContext& context) const;
   /// That of the weights to start from, else the configured one, else one trained on the text.
   TokenizerFiles tokenizer(const TaskContext& context) const;
   /// For errors.
@@ -52,11 +50,13 @@ class TextData {
 
   void read_tokenizer_keys(const Section& data);
   std::optional<TextSplitFiles> find(const SplitKey& split, bool is_required) const;
-  TokenizerFiles existing_tokenizer(const std::optional<TokenizerFiles>& stored) const;
+  TextSplitFiles two_files(const std::string& name) const;
+  std::optional<TextSplitFiles> one_file(const std::string& name, bool is_required) const;
+  TokenizerFiles existing_tokenizer(const WeightFile* weights) const;
 
   std::filesystem::path folder_;
-  std::string source_language_;
-  std::string target_language_;
+  /// It has the languages too.
+  ColumnChoice choice_;
   SplitKey train_;
   SplitKey validation_;
   SplitKey test_;

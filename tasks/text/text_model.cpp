@@ -3,7 +3,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/random.h>
-#include <shflbw/data/text/line_reader.h>
+#include <shflbw/data/metrics/unspaced_text.h>
 #include <shflbw/tasks/text/text_model.h>
 
 namespace shflbw {
@@ -12,8 +12,7 @@ namespace {
 std::unique_ptr<Seq2Seq> make_text_network(TransformerConfig config, const Tokenizer& tokenizer) {
   config.source_vocabulary = tokenizer.size(Side::kSource);
   config.target_vocabulary = tokenizer.size(Side::kTarget);
-  if (config.tying == TransformerConfig::Tying::kAll &&
-      config.source_vocabulary != config.target_vocabulary) {
+  if (config.shares_embedding() && config.source_vocabulary != config.target_vocabulary) {
     fail_input("the languages have separate vocabularies, so set model.tie_embeddings to target");
   }
   return make_transformer(config);
@@ -28,13 +27,14 @@ std::unique_ptr<Seq2Seq> make_text_network(GnmtConfig config, const Tokenizer& t
 }
 
 /// Each rank translates one line in so many, and all get the whole.
-Sentences translate_together(Translator& translator, const TestText& text, Ranks& ranks) {
-  // The other ranks' lines stay blank, so that warnings give true line numbers.
-  Sentences lines(text.sources.size());
-  for (size_t i = ranks.rank(); i < lines.size(); i += ranks.size()) lines[i] = text.sources[i];
-  lines = translator.translate(lines, text.name);
+Sentences translate_together(Translator& translator, const NumberedLines& text, Ranks& ranks) {
+  NumberedLines share{text.name};
+  for (size_t i = ranks.rank(); i < text.lines.size(); i += ranks.size()) {
+    share.add(text.lines[i], text.numbers[i]);
+  }
   std::string own;
-  for (size_t i = ranks.rank(); i < lines.size(); i += ranks.size()) own += lines[i] + '\n';
+  for (const std::string& line : translator.translate(share)) own += line + '\n';
+  Sentences lines(text.lines.size());
   const std::vector<std::string> parts = ranks.gather(own);
   for (size_t rank = 0; rank < parts.size(); ++rank) {
     std::istringstream part(parts[rank]);
@@ -45,35 +45,31 @@ Sentences translate_together(Translator& translator, const TestText& text, Ranks
 
 }  // namespace
 
-TestText TestText::read(const std::filesystem::path& source,
-                        const std::vector<std::filesystem::path>& references, int64_t limit) {
-  LineReader reader(source);
-  TestText text{reader.name(), read_lines(reader), read_aligned_lines(references, reader)};
-  if (text.sources.empty()) fail_input("{} is empty, so there is nothing to translate", text.name);
-  if (limit > 0 && limit < std::ssize(text.sources)) {
-    text.sources.resize(limit);
-    for (Sentences& reference : text.references) reference.resize(limit);
-  }
-  return text;
-}
-
 TextModel::TextModel(TextSettings settings, TokenizerFiles tokenizer, const std::string& origin)
     : settings_(std::move(settings)),
       tokenizer_files_(std::move(tokenizer)),
       tokenizer_(make_tokenizer(tokenizer_files_, origin)),
       network_(
           std::visit([&](const auto& config) { return make_text_network(config, *tokenizer_); },
-                     settings_.network)) {}
+                     settings_.network)) {
+  const int64_t size = tokenizer_->size(Side::kTarget);
+  for (const TokenIds& sequence : settings_.decoding.search.banned_sequences) {
+    if (const int32_t id = std::ranges::max(sequence); id >= size) {
+      fail_input("decode.banned_tokens (Marian's bad_words_ids) has {}, but ids go from 0 to {}",
+                 id, size - 1);
+    }
+  }
+}
 
 void TextModel::describe(WeightFile& file) const {
   file.metadata[kModelConfigKey] = settings_.config.dump();
   tokenizer_files_.store(file);
+  file.format_version = text_format_version(settings_, tokenizer_files_);
 }
 
 Scores TextModel::evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) {
-  if (!request.data.empty() || request.source.empty() || request.references.empty()) {
-    fail_input("this is a translation model: give --source FILE and --reference FILE, not --data");
-  }
+  const TextSplitFiles files = TextSplitFiles::from_options(request.data, request.source,
+                                                            request.references, request.columns);
   if (request.skip_unreadable) fail_input("only images can be skipped, and this model translates");
   DecodingOptions decoding = settings_.decoding;
   if (request.beam > 0) decoding.search.beam = request.beam;
@@ -81,16 +77,29 @@ Scores TextModel::evaluate(const EvalRequest& request, Ranks& ranks, std::ostrea
   ScoreOptions scoring = settings_.scoring;
   if (!request.tokenize.empty()) scoring.tokenizer = bleu_tokenizers().at(request.tokenize);
   if (request.lowercase) scoring.lowercase = true;
-  return score(TestText::read(request.source, request.references, request.limit), decoding, scoring,
-               ranks, log);
+  // Every rank reads the same text, and one is enough to speak of it.
+  std::ostream notes(ranks.is_first() ? log.rdbuf() : nullptr);
+  const TestText text = TestText::read(files, TestText::References::kNeeded, request.limit, notes);
+  review(text, scoring, "--tokenize ", notes);
+  return score(text, decoding, scoring, ranks, log);
+}
+
+void TextModel::review(const TestText& text, const ScoreOptions& scoring, std::string_view setting,
+                       std::ostream& log) const {
+  warn_of_unknown_text(text.sources, *tokenizer_, Side::kSource, log);
+  for (const NumberedLines& reference : text.references) {
+    warn_of_unknown_text(reference, *tokenizer_, Side::kTarget, log);
+    warn_of_unspaced_text(reference.lines, reference.name, scoring.tokenizer, setting, log);
+  }
 }
 
 Scores TextModel::score(const TestText& text, const DecodingOptions& decoding,
                         const ScoreOptions& scoring, Ranks& ranks, std::ostream& log) const {
   Translator translator(*network_, *tokenizer_, decoding, log);
-  const Sentences hypotheses = translate_together(translator, text, ranks);
-  const BleuScore bleu = corpus_bleu(hypotheses, text.references, scoring);
-  const TextScore chrf = corpus_chrf(hypotheses, text.references, scoring);
+  const Sentences hypotheses = translate_together(translator, text.sources, ranks);
+  const std::vector<Sentences> references = text.reference_lines();
+  const BleuScore bleu = corpus_bleu(hypotheses, references, scoring);
+  const TextScore chrf = corpus_chrf(hypotheses, references, scoring);
   return {.value = bleu.score,
           .details = Json::object({{"bleu", bleu.score},
                                    {"chrf", chrf.score},

@@ -5,20 +5,10 @@
 #include <vector>
 
 #include <shflbw/tasks/model.h>
+#include <shflbw/tasks/text/test_text.h>
 #include <shflbw/tasks/text/text_settings.h>
 
 namespace shflbw {
-
-/// Sentences to translate and score.
-struct TestText {
-  /// Reads files that match line for line, and keeps the first `limit` lines unless that is 0.
-  static TestText read(const std::filesystem::path& source,
-                       const std::vector<std::filesystem::path>& references, int64_t limit);
-
-  std::string name;
-  Sentences sources;
-  std::vector<Sentences> references;
-};
 
 /// A Transformer or GNMT with its tokenizer.
 class TextModel final : public Model {
@@ -36,6 +26,10 @@ class TextModel final : public Model {
   const Tokenizer& tokenizer() const { return *tokenizer_; }
   const TokenizerFiles& tokenizer_files() const { return tokenizer_files_; }
 
+  /// Warns of what would make the score of `text` meaningless. `setting` is what the user writes
+  /// before the name of a BLEU tokenizer.
+  void review(const TestText& text, const ScoreOptions& scoring, std::string_view setting,
+              std::ostream& log) const;
   Scores score(const TestText& text, const DecodingOptions& decoding, const ScoreOptions& scoring,
                Ranks& ranks, std::ostream& log) const;
   /// Beam search to a fixed length, so that the work does not depend on the weights.

@@ -6,6 +6,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/data/metrics/unspaced_text.h>
 #include <shflbw/data/text/length_batcher.h>
 #include <shflbw/data/text/unicode.h>
 #include <shflbw/tasks/text/text_batch.h>
@@ -24,17 +25,11 @@ std::vector<size_t> drawn_lines(const Sentences& lines) {
   return numbers;
 }
 
-Sentences lines_at(const Sentences& lines, std::span<const size_t> numbers) {
-  Sentences chosen;
-  for (const size_t number : numbers) chosen.push_back(lines[number]);
-  return chosen;
-}
-
 class SampledText final : public Task {
  public:
   SampledText(const TextModel& model, const Sentences& sources, const Sentences& targets,
-              TestText test, std::ostream& log)
-      : model_(model), test_(std::move(test)), log_(log) {
+              TestText test, const ScoreOptions& scoring, std::ostream& log)
+      : model_(model), test_(std::move(test)), scoring_(scoring), log_(log) {
     constexpr int64_t kBatchTokens = 1024;
     std::vector<PairLengths> lengths;
     for (size_t i = 0; i < sources.size(); ++i) {
@@ -50,7 +45,7 @@ class SampledText final : public Task {
   std::string unit() const override { return "tokens"; }
   std::string description() const override {
     return fmt::format("{} training and {} test sentences", format_count(std::ssize(sources_)),
-                       format_count(std::ssize(test_.sources)));
+                       format_count(std::ssize(test_.sources.lines)));
   }
 
   int64_t batches_per_epoch() const override { return std::ssize(batches_); }
@@ -64,8 +59,7 @@ class SampledText final : public Task {
   void for_each_validation_batch(const Ranks& /*ranks*/,
                                  const std::function<void(const Batch&)>& /*visit*/) override {}
   Scores evaluate(Model& model, Split /*split*/, Ranks& ranks) override {
-    const TextSettings& settings = model_.settings();
-    return dynamic_cast<TextModel&>(model).score(test_, settings.decoding, settings.scoring, ranks,
+    return dynamic_cast<TextModel&>(model).score(test_, model_.settings().decoding, scoring_, ranks,
                                                  log_);
   }
 
@@ -83,6 +77,7 @@ class SampledText final : public Task {
 
   const TextModel& model_;
   TestText test_;
+  ScoreOptions scoring_;
   std::ostream& log_;
   std::vector<TokenIds> sources_;
   std::vector<TokenIds> targets_;
@@ -94,28 +89,35 @@ class SampledText final : public Task {
 Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) const {
   constexpr int64_t kUsualCount = 3000;
   constexpr int64_t kUsualLimit = 1000;
-  if (!request.data.empty() || request.source.empty()) {
-    fail_input("this is a translation model: give --source FILE, not --data");
-  }
-  const TestText all = TestText::read(request.source, request.references, 0);
-  const std::vector<size_t> drawn = drawn_lines(all.sources);
+  const TextSplitFiles files = TextSplitFiles::from_options(request.data, request.source,
+                                                            request.references, request.columns);
+  const TestText all = TestText::read(files, TestText::References::kOptional, 0, log);
+  const bool has_answers = !all.references.empty();
+  std::vector<size_t> drawn = drawn_lines(all.sources.lines);
   const int64_t count = calibration_share(
-      std::ssize(drawn), request.count > 0 ? request.count : kUsualCount, request.source);
+      std::ssize(drawn), request.count > 0 ? request.count : kUsualCount, files.source);
   const int64_t limit =
       std::min(std::ssize(drawn) - count, request.limit > 0 ? request.limit : kUsualLimit);
-  const auto scored = std::span(drawn).subspan(count, limit);
+  drawn.resize(count + limit);
+  const NumberedLines sources = all.select(std::span(drawn).first(count)).sources;
+  TestText test = all.select(std::span(drawn).last(limit));
 
-  TestText test{"the sample of " + all.name, lines_at(all.sources, scored)};
-  for (const Sentences& reference : all.references)
-    test.references.push_back(lines_at(reference, scored));
+  ScoreOptions scoring = settings_.scoring;
+  if (!request.tokenize.empty()) scoring.tokenizer = bleu_tokenizers().at(request.tokenize);
+  std::ranges::sort(drawn);
+  review(all.select(drawn), scoring, "--tokenize ", log);
   log << fmt::format("Translating {} sentences with the dense model\n",
-                     format_count(count + (test.references.empty() ? limit : 0)));
+                     format_count(count + (has_answers ? 0 : limit)));
   Translator translator(*network_, *tokenizer_, settings_.decoding, log);
-  if (test.references.empty()) test.references = {translator.translate(test.sources, test.name)};
-  const Sentences sources = lines_at(all.sources, std::span(drawn).first(count));
-  const Sentences targets = translator.translate(sources, test.name);
-  return {std::make_unique<SampledText>(*this, sources, targets, std::move(test), log),
-          !request.references.empty()};
+  if (!has_answers) {
+    const NumberedLines& answers = test.references.emplace_back(NumberedLines{
+        "the dense model's translation", translator.translate(test.sources), test.sources.numbers});
+    warn_of_unspaced_text(answers.lines, answers.name, scoring.tokenizer, "--tokenize ", log);
+  }
+  const Sentences targets = translator.translate(sources);
+  return {
+      std::make_unique<SampledText>(*this, sources.lines, targets, std::move(test), scoring, log),
+      has_answers};
 }
 
 }  // namespace shflbw

@@ -1,4 +1,9 @@
+#include <utility>
+
+#include <fmt/format.h>
+
 #include <shflbw/core/check.h>
+#include <shflbw/data/text/unicode.h>
 #include <shflbw/tasks/config/choices.h>
 #include <shflbw/tasks/text/text_settings.h>
 
@@ -15,12 +20,34 @@ void read_dropout(const Section& model, const std::string& key, float& rate) {
   rate = static_cast<float>(model.share(key, fallback, Range::below_one()));
 }
 
-void read_network(const Section& model, TransformerConfig& config) {
+/// The keys of format version 2 are read only if they are given or inherited. That keeps them out
+/// of the resolved config, and so of the files and checkpoints of models that do without them.
+class LaterKeys {
+ public:
+  bool wants(const Section& section, const std::string& key, bool is_inherited) {
+    const bool is_wanted = section.has(key) || is_inherited;
+    are_used_ |= is_wanted;
+    return is_wanted;
+  }
+
+  void read(const Section& section, const std::string& key, int64_t& value, Range range) {
+    if (wants(section, key, value != 0)) value = section.integer(key, value, range);
+  }
+
+  bool are_used() const { return are_used_; }
+
+ private:
+  bool are_used_ = false;
+};
+
+void read_network(const Section& model, TransformerConfig& config, LaterKeys& later) {
   using Positions = TransformerConfig::Positions;
   using Tying = TransformerConfig::Tying;
   config.width = model.integer("width", config.width, kTextWidths);
   config.ffn_width = model.integer("ffn_width", config.ffn_width, kTextWidths);
   config.heads = model.integer("heads", config.heads, Range::at_least(1));
+  later.read(model, "decoder_ffn_width", config.decoder_ffn_width, kTextWidths);
+  later.read(model, "decoder_heads", config.decoder_heads, Range::at_least(1));
   config.encoder_layers =
       model.integer("encoder_layers", config.encoder_layers, {1, kMaxTextLayers});
   config.decoder_layers =
@@ -37,16 +64,18 @@ void read_network(const Section& model, TransformerConfig& config) {
   config.positions =
       model.choice<Positions>("positions", config.positions,
                               {{"fairseq", Positions::kFairseq}, {"marian", Positions::kMarian}});
-  config.tying = model.choice<Tying>(
-      "tie_embeddings", config.tying,
-      {{"all", Tying::kAll}, {"target", Tying::kTarget}, {"none", Tying::kNone}});
+  config.tying = model.choice<Tying>("tie_embeddings", config.tying,
+                                     {{"all", Tying::kAll},
+                                      {"target", Tying::kTarget},
+                                      {"embeddings", Tying::kEmbeddings},
+                                      {"none", Tying::kNone}});
   config.scale_embeddings = model.flag("scale_embeddings", config.scale_embeddings);
   read_dropout(model, "dropout", config.dropout);
   read_dropout(model, "attention_dropout", config.attention_dropout);
   read_dropout(model, "activation_dropout", config.activation_dropout);
 }
 
-void read_network(const Section& model, GnmtConfig& config) {
+void read_network(const Section& model, GnmtConfig& config, LaterKeys& /*later*/) {
   config.width = model.integer("width", config.width, kTextWidths);
   config.layers = model.integer("layers", config.layers, {2, kMaxTextLayers});
   read_dropout(model, "dropout", config.dropout);
@@ -57,9 +86,45 @@ void read_network(const Section& model, GnmtConfig& config) {
 
 void check_transformer(const Section& model, const TransformerConfig& config) {
   if (config.width % 2 != 0 || config.width < 4) model.fail("width", "must be even and at least 4");
-  if (config.width % config.heads != 0) {
-    model.fail("heads",
-               fmt::format("must divide the width, {}, but is {}", config.width, config.heads));
+  for (const auto& [key, heads] :
+       {std::pair{"heads", config.heads}, std::pair{"decoder_heads", config.decoder_heads}}) {
+    if (heads == 0 || config.width % heads == 0) continue;
+    model.fail(key, fmt::format("must divide the width, {}, but is {}", config.width, heads));
+  }
+}
+
+/// Each item is one id, or several with spaces between them.
+void read_banned_tokens(const Section& decode, std::vector<TokenIds>& sequences) {
+  std::vector<std::string> items;
+  items.reserve(sequences.size());
+  for (const TokenIds& ids : sequences) items.push_back(fmt::format("{}", fmt::join(ids, " ")));
+  sequences.clear();
+  for (const std::string& item : decode.texts("banned_tokens", items)) {
+    const std::vector<std::string_view> words = split_words(item);
+    TokenIds& ids = sequences.emplace_back();
+    for (const std::string_view word : words) {
+      const int64_t id = parse_integer(std::string(word)).value_or(-1);
+      if (id >= 0 && std::in_range<int32_t>(id)) ids.push_back(static_cast<int32_t>(id));
+    }
+    if (ids.empty() || ids.size() != words.size()) {
+      decode.fail("banned_tokens", fmt::format("must list ids, as in [7, 12 30], not '{}'", item));
+    }
+  }
+}
+
+void read_search_rules(const Section& decode, BeamOptions& search, LaterKeys& later) {
+  using Stop = BeamOptions::Stop;
+  if (later.wants(decode, "early_stopping", search.stop != Stop::kAtOnce)) {
+    search.stop = decode.choice<Stop>(
+        "early_stopping", search.stop,
+        {{"true", Stop::kAtOnce}, {"false", Stop::kWhenBehind}, {"never", Stop::kWhenHopeless}});
+  }
+  later.read(decode, "no_repeat_ngram_size", search.no_repeat_ngram, {0, kTextLengths.high});
+  if (later.wants(decode, "banned_tokens", !search.banned_sequences.empty())) {
+    read_banned_tokens(decode, search.banned_sequences);
+  }
+  if (later.wants(decode, "renormalize", search.renormalize)) {
+    search.renormalize = decode.flag("renormalize", search.renormalize);
   }
 }
 
@@ -89,12 +154,14 @@ TextSettings read_over(TextSettings settings, const Section& root, bool inherits
     return inherits ? root.overrides(key) : root.section(key);
   };
   const Section model = open("model");
-  std::visit([&](auto& network) { read_network(model, network); }, settings.network);
+  LaterKeys later;
+  std::visit([&](auto& network) { read_network(model, network, later); }, settings.network);
   const auto* transformer = std::get_if<TransformerConfig>(&settings.network);
   if (transformer != nullptr && !inherits && model.ok()) check_transformer(model, *transformer);
 
   const Section decode = open("decode");
   read_decoding(decode, transformer == nullptr, settings.decoding);
+  read_search_rules(decode, settings.decoding.search, later);
 
   const Section bleu = open("bleu");
   ScoreOptions& scoring = settings.scoring;
@@ -103,6 +170,10 @@ TextSettings read_over(TextSettings settings, const Section& root, bool inherits
 
   settings.config = Json::object(
       {{"model", model.resolved()}, {"decode", decode.resolved()}, {"bleu", bleu.resolved()}});
+  settings.needs_version_2 =
+      later.are_used() || scoring.tokenizer == BleuTokenizer::kZh ||
+      scoring.tokenizer == BleuTokenizer::kChar ||
+      (transformer != nullptr && transformer->tying == TransformerConfig::Tying::kEmbeddings);
   return settings;
 }
 
@@ -139,6 +210,25 @@ TextSettings complete_text_settings(const TextSettings& given, const std::string
   model.ignore_rest();
   config.finish();
   return settings;
+}
+
+int text_format_version(const TextSettings& settings, const TokenizerFiles& tokenizer) {
+  const bool is_later = settings.needs_version_2 ||
+                        tokenizer.bytes.contains(TokenizerFiles::kAdded) ||
+                        tokenizer.bytes.contains(TokenizerFiles::kSize);
+  return is_later ? 2 : 1;
+}
+
+std::string config_shown_by(const TensorMap& weights) {
+  const auto ffn_width = [&](const std::string& side) {
+    const auto found = weights.find(side + ".layers.0.fc1.weight");
+    return found != weights.end() && found->second.rank() == 2 ? found->second.dim(0) : 0;
+  };
+  const int64_t encoder = ffn_width("encoder");
+  const int64_t decoder = ffn_width("decoder");
+  if (encoder == decoder || encoder == 0 || decoder == 0) return "";
+  const Json model = Json::object({{"ffn_width", encoder}, {"decoder_ffn_width", decoder}});
+  return Json::object({{"model", model}}).dump();
 }
 
 }  // namespace shflbw

@@ -5,6 +5,7 @@
 #include <string>
 #include <variant>
 
+#include <shflbw/core/io/weight_file.h>
 #include <shflbw/data/metrics/text_score.h>
 #include <shflbw/models/gnmt.h>
 #include <shflbw/models/transformer.h>
@@ -20,6 +21,8 @@ struct TextSettings {
   ScoreOptions scoring;
   /// The sections `model`, `decode` and `bleu`, as they were read.
   Json config;
+  /// Whether `config` has a key or a value that the first release does not know.
+  bool needs_version_2 = false;
 };
 
 /// With `inherits`, absent keys are left open for a model file to fill.
@@ -29,5 +32,12 @@ TextSettings read_text_settings(const std::string& type, const Section& root,
 /// `given` with what it left open taken from `stored`, a model file's config, or else from the
 /// defaults if that is empty.
 TextSettings complete_text_settings(const TextSettings& given, const std::string& stored);
+
+/// The oldest version of the file format that holds such a model.
+int text_format_version(const TextSettings& settings, const TokenizerFiles& tokenizer);
+
+/// What stands for `stored` with weights that are no model file: a config with the feed-forward
+/// widths of a Transformer whose encoder and decoder differ in them, or else nothing.
+std::string config_shown_by(const TensorMap& weights);
 
 }  // namespace shflbw

@@ -47,8 +47,7 @@ class BatchedText {
         "{} with an empty side and {} with over {} tokens", format_count(corpus_.skipped_empty()),
         format_count(corpus_.skipped_long()), limits.max_length);
     if (corpus_.size() == 0) {
-      fail_input("{} and {} hold no usable pair: {}", files.source.string(), files.target.string(),
-                 skipped);
+      fail_input("there is no usable pair in {}: {}", files.names(), skipped);
     }
     if (corpus_.skipped_empty() + corpus_.skipped_long() > 0) {
       context.log << fmt::format("warning: {}: pairs left out: {}\n", files.source.string(),
@@ -92,14 +91,28 @@ class BatchedText {
   std::vector<LengthBatcher::Batch> batches_;
 };
 
-std::map<Split, TestText> read_held_out_text(const TextData& data) {
+std::map<Split, TestText> read_held_out_text(const TextData& data, const TextModel& model,
+                                             std::ostream& log) {
   std::map<Split, TestText> texts;
   for (const Split split : {Split::kValidation, Split::kTest}) {
     if (const auto files = data.files(split)) {
-      texts[split] = TestText::read(files->source, files->targets, data.eval_limit());
+      texts[split] = TestText::read(*files, TestText::References::kNeeded, data.eval_limit(), log);
+      model.review(texts[split], model.settings().scoring, "bleu.tokenize: ", log);
     }
   }
   return texts;
+}
+
+void warn_of_unknown_tokens(const ParallelCorpus& corpus, const ParallelFiles& files,
+                            const Tokenizer& tokenizer, std::ostream& log) {
+  for (const Side side : {Side::kSource, Side::kTarget}) {
+    const std::vector<int64_t> lines = corpus.lines_with(tokenizer.unknown_id(side), side);
+    if (lines.empty()) continue;
+    const bool is_source = side == Side::kSource;
+    log << fmt::format("warning: {}: the model cannot {} {}, for text that the tokenizer lacks\n",
+                       (is_source ? files.source : files.target_file()).string(),
+                       is_source ? "read all of" : "write all of", list_lines(lines));
+  }
 }
 
 class TextTask final : public Task {
@@ -107,12 +120,14 @@ class TextTask final : public Task {
   TextTask(const TextData& data, const TextModel& model, const TaskContext& context)
       : model_(model),
         log_(context.log),
-        held_out_(read_held_out_text(data)),
+        held_out_(read_held_out_text(data, model, log_)),
         training_(data.training_files().pair(), model, data.limits(), data.cache(log_),
                   data.batch_tokens(), context) {
+    warn_of_unknown_tokens(training_.corpus(), data.training_files().pair(), model.tokenizer(),
+                           log_);
     if (const auto files = data.files(Split::kValidation)) {
       const CorpusLimits limits{model.settings().decoding.max_input_length,
-                                std::ssize(held_out_.at(Split::kValidation).sources)};
+                                std::ssize(held_out_.at(Split::kValidation).sources.lines)};
       validation_.emplace(files->pair(), model, limits, TextCache(), data.batch_tokens(), context);
     }
   }
@@ -122,7 +137,7 @@ class TextTask final : public Task {
 
   std::string description() const override {
     const auto lines = [&](Split split) {
-      return has(split) ? format_count(std::ssize(held_out_.at(split).sources)) : "no";
+      return has(split) ? format_count(std::ssize(held_out_.at(split).sources.lines)) : "no";
     };
     return fmt::format("{} training, {} validation and {} test pairs, {} pieces",
                        format_count(training_.corpus().size()), lines(Split::kValidation),
@@ -175,15 +190,24 @@ class TextSetup final : public TaskSetup {
       : settings_(std::move(settings)), data_(std::move(data)) {}
 
   std::unique_ptr<Model> make_model(const TaskContext& context) override {
-    const bool inherits = context.start != nullptr && is_model_file(*context.start);
-    TextSettings settings = complete_text_settings(
-        settings_, inherits ? context.start->metadata.at(kModelConfigKey) : "");
+    std::string inherited;
+    if (const WeightFile* start = context.start) {
+      inherited = is_model_file(*start) ? start->metadata.at(kModelConfigKey)
+                                        : config_shown_by(start->tensors);
+    }
+    TextSettings settings = complete_text_settings(settings_, inherited);
+    // Text that is misread may fail to give a tokenizer, so its warnings come first.
+    if (data_.trains_tokenizer(context)) data_.review_training_text(nullptr, context.log);
     return std::make_unique<TextModel>(std::move(settings), data_.tokenizer(context),
                                        data_.tokenizer_name());
   }
 
   std::unique_ptr<Task> open(Model& model, const TaskContext& context) override {
-    return std::make_unique<TextTask>(data_, dynamic_cast<TextModel&>(model), context);
+    const auto& text_model = dynamic_cast<const TextModel&>(model);
+    if (!data_.trains_tokenizer(context)) {
+      data_.review_training_text(&text_model.tokenizer_files(), context.log);
+    }
+    return std::make_unique<TextTask>(data_, text_model, context);
   }
 
  private:

@@ -3,6 +3,7 @@
 
 #include <fmt/core.h>
 
+#include <shflbw/data/text/sentences.h>
 #include <shflbw/data/text/unicode.h>
 #include <shflbw/tasks/text/translator.h>
 
@@ -33,8 +34,8 @@ Translator::Translator(Seq2Seq& model, const Tokenizer& tokenizer, DecodingOptio
   options_.search = with_special_tokens(options_.search, special_);
 }
 
-std::vector<std::string> Translator::translate(const std::vector<std::string>& lines,
-                                               std::string_view origin, int64_t first_line) {
+std::vector<std::string> Translator::translate(const NumberedLines& text) {
+  const std::vector<std::string>& lines = text.lines;
   std::vector<TokenIds> sources(lines.size());
   std::vector<int64_t> order;
   for (int64_t line = 0; line < std::ssize(lines); ++line) {
@@ -42,8 +43,8 @@ std::vector<std::string> Translator::translate(const std::vector<std::string>& l
     TokenIds tokens = tokenizer_.encode(lines[line], Side::kSource);
     if (tokens.empty()) continue;
     if (std::ssize(tokens) > options_.max_input_length) {
-      log_ << fmt::format("warning: {}: line {} has {} tokens and is cut to the first {}\n", origin,
-                          first_line + line, tokens.size(), options_.max_input_length);
+      log_ << fmt::format("warning: {}: line {} has {} tokens and is cut to the first {}\n",
+                          text.name, text.numbers[line], tokens.size(), options_.max_input_length);
       tokens.resize(options_.max_input_length);
     }
     sources[line] = encoder_input(tokens, special_);
@@ -62,9 +63,30 @@ std::vector<std::string> Translator::translate(const std::vector<std::string>& l
          ++at) {
       batch.push_back(sources[order[at]]);
     }
-    for (std::string& text : translate_batch(batch)) translations[order[begin++]] = std::move(text);
+    for (std::string& line : translate_batch(batch)) translations[order[begin++]] = std::move(line);
   }
   return translations;
+}
+
+std::vector<std::string> Translator::translate_by_sentence(const NumberedLines& text) {
+  NumberedLines sentences{text.name};
+  std::vector<size_t> counts;
+  for (size_t i = 0; i < text.lines.size(); ++i) {
+    // Each sentence needs the tag that chooses the language.
+    const std::string tag(language_tag(text.lines[i]));
+    const std::vector<std::string> parts = split_sentences(text.lines[i].substr(tag.size()));
+    for (const std::string& part : parts) {
+      sentences.add(tag.empty() ? part : tag + " " + part, text.numbers[i]);
+    }
+    counts.push_back(parts.size());
+  }
+  const std::vector<std::string> translations = translate(sentences);
+  std::vector<std::string> lines;
+  for (std::span<const std::string> rest = translations; const size_t count : counts) {
+    lines.push_back(join_sentences(rest.first(count)));
+    rest = rest.subspan(count);
+  }
+  return lines;
 }
 
 std::vector<std::string> Translator::translate_batch(const std::vector<TokenIds>& sources) {

@@ -3,9 +3,9 @@
 #include <iosfwd>
 #include <optional>
 #include <string>
-#include <string_view>
 #include <vector>
 
+#include <shflbw/data/text/text_warnings.h>
 #include <shflbw/data/text/tokenizer.h>
 #include <shflbw/models/beam_search.h>
 
@@ -35,10 +35,11 @@ class Translator {
   Translator(Seq2Seq& model, const Tokenizer& tokenizer, DecodingOptions options,
              std::ostream& log);
 
-  /// A line for each line, in order: blank for blank, and never blank for a sentence. A warning
-  /// about a cut names `origin` and counts from `first_line`.
-  std::vector<std::string> translate(const std::vector<std::string>& lines, std::string_view origin,
-                                     int64_t first_line = 1);
+  /// A line for each line, in order: blank for blank, and never blank for a sentence. It warns of
+  /// each line that is cut.
+  std::vector<std::string> translate(const NumberedLines& text);
+  /// The same, but each sentence of a line is translated alone.
+  std::vector<std::string> translate_by_sentence(const NumberedLines& text);
 
  private:
   std::vector<std::string> translate_batch(const std::vector<TokenIds>& sources);

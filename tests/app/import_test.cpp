@@ -4,8 +4,11 @@
 
 #include <shflbw/models/resnet.h>
 #include <shflbw/models/seq2seq.h>
+#include <shflbw/tasks/import/folder_weights.h>
+#include <shflbw/tasks/import/marian.h>
 #include <shflbw/tasks/model.h>
 
+#include "marian_folder.h"
 #include "program.h"
 #include "support/compare.h"
 
@@ -45,7 +48,7 @@ Tensor imported_logits(const fs::path& path, const TensorMap& inputs, Kernels ke
 
 /// Every name of a file, those of tied tensors included.
 TensorMap state_dict_of(const fs::path& path) {
-  WeightFile file = read_weight_file(path);
+  WeightFile file = fs::is_directory(path) ? read_folder_weights(path) : read_weight_file(path);
   for (const auto& [alias, name] : file.aliases) file.tensors[alias] = file.tensors.at(name);
   return file.tensors;
 }
@@ -75,11 +78,7 @@ class Import : public ::testing::Test {
     EXPECT_TRUE(
         test::near(imported_logits(model_path, expected, Kernels::kDense), expected.at("logits")));
 
-    const fs::path bin = fs::path(weights) / "pytorch_model.bin";
-    const TensorMap original =
-        state_dict_of(!fs::is_directory(weights) ? fs::path(weights)
-                      : fs::exists(bin)          ? bin
-                                                 : fs::path(weights) / "model.safetensors");
+    const TensorMap original = state_dict_of(weights);
     succeed({"export", model_path, "-o", dense_path, "--format", "dense"});
     const TensorMap returned = read_safetensors(dense_path).tensors;
     ASSERT_EQ(shapes_of(returned), shapes_of(original));
@@ -149,6 +148,58 @@ TEST_F(Import, MarianFolderWithTiedAndPositionTensors) {
   fs::remove(folder / "model.safetensors");
   fs::copy(import_fixture("marian.bin"), folder / "pytorch_model.bin");
   check_round_trip(folder, "marian");
+}
+
+// The files of the next tests come from make_translation_imports.py.
+
+TEST_F(Import, FairseqWithAWiderEncoder) {
+  check_round_trip(import_fixture("fairseq_wmt19.pt"), "fairseq_wmt19",
+                   dictionary_config("type: transformer, heads: 2, encoder_layers: 1, "
+                                     "decoder_layers: 1, tie_embeddings: none",
+                                     "fairseq"));
+  EXPECT_EQ(read_weight_file(model_path).format_version, 2);
+}
+
+TEST_F(Import, NvidiaGnmtWithoutFillerWords) {
+  std::string words;
+  for (int word = 0; word < 17; ++word) words += "w" + std::to_string(word) + "\n";
+  scratch.write("vocab", words);
+  check_round_trip(import_fixture("nvidia_gnmt_f32.pt"), "nvidia_gnmt_f32",
+                   "model: {type: gnmt, width: 8}\n"
+                   "data: {tokenizer: {type: nvidia_gnmt, path: vocab}}");
+  EXPECT_EQ(read_weight_file(model_path).format_version, 2);
+}
+
+TEST_F(Import, MarianInShardsWithAddedTokensAndOtherDecoderSizes) {
+  const fs::path folder = test::marian_folder("marian_shards", scratch / "shards");
+  check_round_trip(folder, "marian_shards");
+  succeed({"export", model_path, "-o", scratch / "back", "--format", "dense"});
+  const TensorMap expected = read_safetensors(import_fixture("marian_shards.expected")).tensors;
+  EXPECT_TRUE(test::near(imported_logits(scratch / "back", expected, Kernels::kDense),
+                         expected.at("logits")));
+  EXPECT_EQ(read_marian_folder(scratch / "back").assets, read_marian_folder(folder).assets);
+}
+
+TEST_F(Import, MarianWithOneEmbeddingAndAnOutputLayerOfItsOwn) {
+  const fs::path folder = test::marian_folder("marian_untied", scratch / "shared");
+  fs::remove(folder / "model.safetensors");
+  fs::copy(import_fixture("marian_shared.bin"), folder / "pytorch_model.bin");
+  check_round_trip(folder, "marian_shared");
+  EXPECT_EQ(read_weight_file(model_path).aliases,
+            (Metadata{{"decoder.embed_tokens.weight", "encoder.embed_tokens.weight"}}));
+}
+
+TEST_F(Import, MarianWithNothingTied) {
+  const fs::path folder = test::marian_folder("marian_untied", scratch / "untied");
+  succeed({"import", folder, "-o", model_path});
+  succeed({"export", model_path, "-o", scratch / "back", "--format", "dense"});
+  EXPECT_EQ(shapes_of(read_safetensors(scratch / "back/model.safetensors").tensors),
+            shapes_of(state_dict_of(folder)));
+  const TensorMap expected = read_safetensors(import_fixture("marian_untied.expected")).tensors;
+  for (const fs::path& model : {fs::path(model_path), scratch / "back"}) {
+    EXPECT_TRUE(
+        test::near(imported_logits(model, expected, Kernels::kDense), expected.at("logits")));
+  }
 }
 
 TEST_F(Import, AMarianFolderIsNotWrittenOverItsInput) {

@@ -22,7 +22,9 @@ bool is_later_default(const std::string& key, const std::string& value) {
   const auto names = [&](const std::string& name) {
     return key == name || key.ends_with("." + name);
   };
-  return (names("prune.method") && value == "score") || (names("loss.dropout") && value == "true");
+  return (names("prune.method") && value == "score") ||
+         (names("loss.dropout") && value == "true") ||
+         (names("tokenizer.normalization") && value == "nfkc");
 }
 
 /// Whether a config with `model.init` may leave this key to the weights. On resuming, those are the

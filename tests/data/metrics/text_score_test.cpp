@@ -4,6 +4,7 @@
 #include <gtest/gtest.h>
 
 #include <shflbw/data/metrics/text_score.h>
+#include <shflbw/data/metrics/unspaced_text.h>
 #include <shflbw/data/text/line_reader.h>
 
 #include "support/files.h"
@@ -53,7 +54,7 @@ void expect_sacrebleu_table(const std::filesystem::path& folder, size_t row_coun
 }
 
 TEST(TextScore, AwkwardSentencesScoreAsInSacreBleu) {
-  expect_sacrebleu_table(test::fixture("scores"), 120);
+  expect_sacrebleu_table(test::fixture("scores"), 216);
 }
 
 TEST(TextScore, Wmt22SystemsScoreAsInSacreBleu) {
@@ -70,6 +71,29 @@ TEST(TextScore, SignaturesHaveSacreBleusFieldsAndOurName) {
   EXPECT_TRUE(
       corpus_chrf(text, {text})
           .signature.starts_with("nrefs:1|case:mixed|eff:yes|nc:6|nw:0|space:no|version:shflbw-"));
+}
+
+TEST(TextScore, TextWithoutSpacesIsToldWhichTokenizerSplitsIt) {
+  const auto advice = [](const Sentences& text, const char* tokenizer) {
+    std::ostringstream log;
+    warn_of_unspaced_text(text, "ref", bleu_tokenizers().at(tokenizer), "=", log);
+    const std::string warning = log.str();
+    return warning.substr(warning.find('=') + 1);
+  };
+  const Sentences chinese{"今天天气很好，我们用 iPhone 拍照。", "你好"};
+  const Sentences japanese{"私はきのう東京へ行きました。"};
+  const Sentences thai{"ฉันชอบกินข้าวผัดมากที่สุด และเธอก็ชอบเหมือนกัน"};
+  for (const char* tokenizer : {"13a", "intl", "none"}) {
+    EXPECT_EQ(advice(chinese, tokenizer), "zh\n");
+    EXPECT_EQ(advice(japanese, tokenizer), "char\n");
+    EXPECT_EQ(advice(thai, tokenizer), "char\n");
+  }
+  EXPECT_EQ(advice(japanese, "zh"), "char\n");
+  EXPECT_EQ(advice(chinese, "zh") + advice(thai, "char"), "");
+  for (const char* spaced : {"今天 天气 很 好", "나는 어제 서울에 갔습니다.",
+                             "The large sign over the station's door said 中华人民共和国.", ""}) {
+    EXPECT_EQ(advice({spaced}, "13a"), "") << spaced;
+  }
 }
 
 TEST(TextScore, ReferencesMustMatchTheHypotheses) {

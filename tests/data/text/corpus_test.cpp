@@ -111,6 +111,18 @@ TEST_F(Corpus, TheCacheFollowsTextTokenizerAndLimits) {
   EXPECT_EQ(cached_sources().at(0), (TokenIds{6, 6}));
 }
 
+TEST_F(Corpus, TheCacheFollowsTheColumnsOfOneFile) {
+  files = {folder.write("pairs", "en\tde\n\na\tb\nc x\tb\n"), "", {{}, "en", "de"}};
+  EXPECT_EQ(cached_sources(), (std::vector<TokenIds>{{4}, {6, 3}}));
+  const ParallelCorpus corpus(files, letter_tokenizer(), {});
+  EXPECT_EQ(corpus.skipped_empty() + corpus.skipped_long(), 0);
+  EXPECT_EQ(corpus.lines_with(3, Side::kSource), std::vector<int64_t>{4});
+  files.choice = {{}, "de", "en"};
+  EXPECT_EQ(cached_sources().at(0), TokenIds{5});
+  files.choice.columns = {"1", "2"};
+  EXPECT_EQ(cached_sources().at(0), TokenIds{4});
+}
+
 TEST_F(Corpus, ADamagedEntryIsMadeAgain) {
   cached_sources();
   const fs::path entry = *fs::directory_iterator(folder / "cache");

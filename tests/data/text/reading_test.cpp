@@ -123,6 +123,20 @@ TEST_F(LineReading, AlignedFilesMustHaveTheSameLength) {
                       test::input_error([&] { read_aligned_lines({two, three}, first); }));
 }
 
+TEST_F(LineReading, TheCauseOfAnotherLengthIsNamed) {
+  const auto error = [&](std::string_view other) {
+    LineReader first(folder.write("one", "a\nb\nc\n"));
+    return test::input_error([&] { read_aligned_lines({folder.write("two", other)}, first); });
+  };
+  EXPECT_PRED_FORMAT2(IsSubstring, "two, line 4, is blank", error("a\nb\nc\n \r\n"));
+  EXPECT_PRED_FORMAT2(IsSubstring, "The last 2 lines of", error("a\nb\nc\n\n\n"));
+  EXPECT_PRED_FORMAT2(IsSubstring, "two is line 2", error("a\n\nb\n\nc\n"));
+  EXPECT_PRED_FORMAT2(IsSubstring, "two: line 1 holds a carriage return", error("a\rb\rc\r"));
+  EXPECT_TRUE(error("a\nb\nc\nd\n\n").ends_with("line for line"));
+  EXPECT_PRED_FORMAT2(IsSubstring, "end in CR alone",
+                      error_of("a\r" + std::string(LineReader::kMaxLineBytes, 'x')));
+}
+
 TEST_F(LineReading, APipeGivesEachLineAsItArrives) {
   std::array<int, 2> ends{};
   ASSERT_EQ(pipe(ends.data()), 0);

@@ -49,6 +49,36 @@ TEST_P(SentencePieceTraining, RepeatsExactlyAndKeepsEveryCharacter) {
   EXPECT_EQ(tokenizer->special_tokens().end, 2);
 }
 
+TEST_P(SentencePieceTraining, FoldsOnlyWhenAskedTo) {
+  const std::string line = "10⁶ 1½ ﬁ，Ａ…\u00A0™";
+  folder.write("de", text.german + line + "\n");
+  const TextCache cache(folder / "cache", [](const std::string& why) { ADD_FAILURE() << why; });
+  const auto round_trip = [&](bool folds) {
+    const auto tokenizer = make_tokenizer(
+        train_tokenizer(files, {.algorithm = GetParam(), .size = 60, .folds = folds}, cache), "");
+    return tokenizer->decode(tokenizer->encode(line, Side::kTarget));
+  };
+  EXPECT_EQ(round_trip(true), "106 11⁄2 fi,A... TM");
+  EXPECT_EQ(round_trip(false), line);
+}
+
+TEST_P(SentencePieceTraining, CoversCharactersOutsideTheSample) {
+  folder.write("en", "Ж\n<unk>\n\n▅ ∞\n" + test::toy_text(16).english);
+  folder.write("de", "猫\n" + std::string(5000, 'a') + "√\n" + test::toy_text(18).german);
+  const auto tokenizer = make_tokenizer(
+      train_tokenizer(files, {.algorithm = GetParam(), .size = 48, .max_pairs = 10}), "");
+  EXPECT_EQ(tokenizer->decode(tokenizer->encode("Ж猫√<∞", Side::kTarget)), "Ж猫√<∞");
+}
+
+TEST_P(SentencePieceTraining, ReadsOtherSpellingsOfTheSameText) {
+  const auto tokenizer = make_tokenizer(train(60), "");
+  for (const char* other : {"5\tCafé", "5\u00A0Cafe\u0301\r", "\uFEFF5\u2028Ca\u00ADfé"}) {
+    EXPECT_EQ(tokenizer->encode(other, Side::kSource), tokenizer->encode("5 Café", Side::kSource));
+    EXPECT_EQ(tokenizer->unknown_text(other, Side::kSource), "");
+  }
+  EXPECT_EQ(tokenizer->unknown_text("5⁵ Café Кафе", Side::kSource), "⁵ Кафе");
+}
+
 TEST_P(SentencePieceTraining, AnImpossibleSizeNamesOneThatWorks) {
   for (const int64_t asked : {8000, 5}) {
     const int64_t offered = size_offered_for(asked);

@@ -1,0 +1,131 @@
+#include <array>
+#include <optional>
+
+#include <fmt/format.h>
+
+#include <shflbw/core/error.h>
+#include <shflbw/tasks/import/generation_config.h>
+
+namespace shflbw {
+namespace {
+
+struct UnfollowedSetting {
+  const char* key;
+  /// The value at which it does nothing, if it has one besides null.
+  std::optional<double> neutral = {};
+};
+
+/// Those that change the output. The settings of sampling count through do_sample.
+constexpr auto kUnfollowedSettings = std::to_array<UnfollowedSetting>({
+    {"max_length"},
+    {"max_new_tokens"},
+    {"min_length", 0},
+    {"min_new_tokens", 0},
+    {"max_time"},
+    {"stop_strings"},
+    {"do_sample", 0},
+    {"num_beam_groups", 1},
+    {"diversity_penalty", 0},
+    {"penalty_alpha", 0},
+    {"dola_layers"},
+    {"repetition_penalty", 1},
+    {"encoder_repetition_penalty", 1},
+    {"encoder_no_repeat_ngram_size", 0},
+    {"exponential_decay_length_penalty"},
+    {"force_words_ids"},
+    {"constraints"},
+    {"forced_bos_token_id"},
+    {"forced_decoder_ids"},
+    {"sequence_bias"},
+    {"token_healing", 0},
+    {"guidance_scale", 1},
+    {"watermarking_config"},
+    {"num_return_sequences", 1},
+});
+
+/// Nothing if `read` finds a value of another type.
+template <class Read>
+auto if_of_type(const Read& read) -> std::optional<decltype(read())> {
+  try {
+    return read();
+  } catch (const InputError&) {
+    return std::nullopt;
+  }
+}
+
+/// False counts as 0, and a list of one number as that number.
+bool setting_is(const JsonValue& value, double expected) {
+  return if_of_type([&] { return value.number() == expected; }).value_or(false) ||
+         if_of_type([&] { return !value.boolean() && expected == 0; }).value_or(false) ||
+         if_of_type([&] {
+           return value.integers() == std::vector{static_cast<int64_t>(expected)};
+         }).value_or(false);
+}
+
+std::vector<std::string> ignored_settings(const JsonValue& settings, const SpecialTokens& special) {
+  std::vector<UnfollowedSetting> all(kUnfollowedSettings.begin(), kUnfollowedSettings.end());
+  all.push_back({"decoder_start_token_id", special.start});
+  all.push_back({"eos_token_id", special.end});
+  all.push_back({"forced_eos_token_id", special.end});
+  std::vector<std::string> ignored;
+  for (const auto& [key, neutral] : all) {
+    if (settings.has(key) && !(neutral && setting_is(settings[key], *neutral))) {
+      ignored.emplace_back(key);
+    }
+  }
+  if (settings.has("do_sample") && !setting_is(settings["do_sample"], 0)) {
+    for (const char* key : {"temperature", "top_k", "top_p", "top_h", "min_p", "typical_p",
+                            "epsilon_cutoff", "eta_cutoff"}) {
+      if (settings.has(key)) ignored.emplace_back(key);
+    }
+  }
+  return ignored;
+}
+
+std::vector<std::string> banned_by_settings(const JsonValue& settings,
+                                            const SpecialTokens& special) {
+  std::vector<std::string> banned;
+  if (settings.has("bad_words_ids")) {
+    for (const JsonValue& sequence : settings["bad_words_ids"].items()) {
+      banned.push_back(fmt::format("{}", fmt::join(sequence.integers(), " ")));
+    }
+  }
+  for (const auto& [key, lead] : {std::pair<const char*, std::string>{"suppress_tokens", ""},
+                                  {"begin_suppress_tokens", fmt::format("{} ", special.start)}}) {
+    if (!settings.has(key)) continue;
+    for (const int64_t token : settings[key].integers()) {
+      banned.push_back(lead + std::to_string(token));
+    }
+  }
+  return banned;
+}
+
+}  // namespace
+
+GenerationSettings read_generation_settings(const JsonValue& settings,
+                                            const SpecialTokens& special) {
+  Json decode = Json::object();
+  decode.set("beam", settings.has("num_beams") ? settings["num_beams"].integer() : 1);
+  if (settings.has("length_penalty")) {
+    decode.set("length_penalty", settings["length_penalty"].number());
+  }
+  // Our own search stops as `true` does. It is kept for a beam of 1 too, which --beam may raise.
+  if (!settings.has("early_stopping") || setting_is(settings["early_stopping"], 0)) {
+    decode.set("early_stopping", "false");
+  } else if (!if_of_type([&] { return settings["early_stopping"].boolean(); })) {
+    decode.set("early_stopping", settings["early_stopping"].text());
+  }
+  if (settings.has("no_repeat_ngram_size") && settings["no_repeat_ngram_size"].integer() > 0) {
+    decode.set("no_repeat_ngram_size", settings["no_repeat_ngram_size"].integer());
+  }
+  const bool renormalizes =
+      settings.has("renormalize_logits") && settings["renormalize_logits"].boolean();
+  if (renormalizes) decode.set("renormalize", true);
+  std::vector<std::string> banned = banned_by_settings(settings, special);
+  // Padding is never written, so naming it matters only for the probability that it leaves.
+  if (!renormalizes) std::erase(banned, std::to_string(special.start));
+  if (!banned.empty()) decode.set("banned_tokens", banned);
+  return {decode, ignored_settings(settings, special)};
+}
+
+}  // namespace shflbw
