@@ -6,6 +6,8 @@
 #include <unistd.h>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/io/file.h>
+#include <shflbw/tasks/config/config.h>
 #include <shflbw/train/loop/run_folder.h>
 
 namespace shflbw {
@@ -24,13 +26,52 @@ std::vector<fs::path> files_named(const fs::path& folder, std::string_view start
   return files;
 }
 
+// A run writes out every default, which tells its config.yaml from one that a person wrote.
+bool is_resolved_config(const fs::path& file) {
+  try {
+    const auto values = Config::parse(read_file(file), file.string()).values();
+    return values.contains("checkpoint.every_minutes") && values.contains("optimizer.eps") &&
+           values.contains("loss.temperature") && values.contains("evaluate.test");
+  } catch (const InputError&) {
+    return false;
+  }
+}
+
 }  // namespace
 
 RunFolder::~RunFolder() {
   if (lock_ >= 0) ::close(lock_);
 }
 
+bool RunFolder::holds_failed_start() const {
+  std::error_code unreadable;
+  const auto has = [&](const Path& file) { return fs::exists(file, unreadable); };
+  if (!has(config()) || has(model()) || has(summary()) || has(report())) return false;
+  // A half-written checkpoint is hidden, and any other file there may be worth keeping.
+  if (files_named(checkpoint_folder(), "", "") != files_named(checkpoint_folder(), ".", ".partial"))
+    return false;
+  return is_resolved_config(config());
+}
+
+std::optional<fs::path> RunFolder::set_attempt_aside(const Path& needed) const {
+  std::error_code absent;
+  if (fs::equivalent(needed, dense_model(), absent)) {
+    fail_input("model.init is {}, which this run would replace; choose another --out",
+               needed.string());
+  }
+  std::vector<Path> files = {metrics(), dense_model(), summary(), report(), config()};
+  std::erase_if(files, [&](const Path& file) { return !fs::exists(file, absent); });
+  if (files.empty()) return std::nullopt;
+  Path attempt;
+  for (int number = 1; attempt.empty() || fs::exists(attempt, absent); ++number)
+    attempt = path_ / fmt::format("attempt-{}", number);
+  fs::create_directory(attempt);
+  for (const Path& file : files) fs::rename(file, attempt / file.filename());
+  return attempt;
+}
+
 void RunFolder::require_no_run() const {
+  if (holds_failed_start()) return;
   for (const Path& file :
        {config(), metrics(), dense_model(), model(), summary(), report(), checkpoint_folder()}) {
     std::error_code unreadable;

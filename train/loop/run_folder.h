@@ -26,8 +26,13 @@ class RunFolder {
   Path summary() const { return path_ / "summary.json"; }
   Path report() const { return path_ / "report.html"; }
 
-  /// Throws an InputError if any of these files is there.
+  /// Whether a run began here and ended before its first checkpoint, leaving nothing to resume.
+  bool holds_failed_start() const;
+  /// Throws an InputError if any of these files is there, unless a failed start left them.
   void require_no_run() const;
+  /// Moves what a run without checkpoints left into a new subfolder, which it returns. Nothing if
+  /// there is no such file. `needed` is a file that must stay where it is, or empty.
+  std::optional<Path> set_attempt_aside(const Path& needed) const;
   /// Creates the folder and keeps other processes from running in it while this object lives.
   void lock();
 

@@ -42,7 +42,7 @@ StartingPoint resumed_start(const RunConfig& config, const RunFolder& folder, st
     if (fs::exists(folder.model())) {
       fail_input("{} holds a model but no checkpoint to resume from; choose another --out", name);
     }
-    if (fs::exists(folder.config())) {
+    if (fs::exists(folder.config()) && !folder.holds_failed_start()) {
       require_same_config(read_file(folder.config()), config.resolved_yaml, name);
     }
     log << name << " has no checkpoint, so the run starts from the beginning\n";
@@ -87,6 +87,14 @@ Start start_of(const RunConfig& config, const RunState& state) {
   if (state.starts_sparse) return Start::kSparse;
   const bool is_trained = !config.init.path.empty() && !state.starts_new_classifier;
   return is_trained ? Start::kTrained : Start::kUntrained;
+}
+
+void keep_earlier_attempt(const RunConfig& config, const RunFolder& folder, std::ostream& log) {
+  if (const std::optional<fs::path> attempt = folder.set_attempt_aside(config.init)) {
+    log << fmt::format(
+        "warning: an earlier run in {} left no checkpoint; its files are now in {}\n",
+        folder.path().string(), attempt->string());
+  }
 }
 
 void check_resumed_state(const StartingPoint& start, const RunPlan& plan, const Task& task,
@@ -209,6 +217,7 @@ Findings execute_run(const RunRequest& request, const RunContext& context) {
     folder.lock();
     // Another run may have come and gone while the data loaded.
     if (!resumes) folder.require_no_run();
+    if (!start.is_checkpoint) keep_earlier_attempt(config, folder, log);
     write_file(folder.config(), config.resolved_yaml);
     ranks.barrier();
   }

@@ -13,7 +13,7 @@ namespace {
 /// Throws if the run's folder was made with other settings.
 bool is_finished(const SweepRun& run) {
   const RunFolder folder(run.request.out);
-  if (!exists(folder.config())) return false;
+  if (!exists(folder.config()) || folder.holds_failed_start()) return false;
   require_same_config(read_file(folder.config()), run.resolved_yaml, folder.path().string());
   return exists(folder.summary());
 }
