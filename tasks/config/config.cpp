@@ -6,6 +6,7 @@
 #include <shflbw/core/text/format.h>
 #include <shflbw/core/text/near_names.h>
 #include <shflbw/data/text/decode.h>
+#include <shflbw/data/text/odd_characters.h>
 #include <shflbw/tasks/config/config.h>
 #include <shflbw/tasks/config/document.h>
 
@@ -174,8 +175,9 @@ void Config::finish() const {
       faults.size() > 1 ? fmt::format("{} faults in the config", faults.size()) : "";
   for (size_t i = 0; i < std::min(faults.size(), kMostFaultsShown); ++i) {
     const std::string place = document_->describe(faults[i].place);
-    message += fmt::format("{}{}: {}", faults.size() > 1 ? "\n  " : "", place,
-                           printable_text(faults[i].message));
+    message +=
+        fmt::format("{}{}: {}", faults.size() > 1 ? "\n  " : "", place,
+                    printable_text(faults[i].message) + note_on_odd_character(faults[i].message));
   }
   throw InputError(message);
 }

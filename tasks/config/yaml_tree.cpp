@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <map>
+#include <optional>
 #include <sstream>
 #include <utility>
 
@@ -11,6 +12,8 @@
 #include <yaml-cpp/parser.h>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/text/format.h>
+#include <shflbw/data/text/odd_characters.h>
 #include <shflbw/tasks/config/numbers.h>
 #include <shflbw/tasks/config/yaml_tree.h>
 
@@ -23,10 +26,58 @@ constexpr size_t kMaxConfigDepth = 32;
 constexpr size_t kMaxConfigValues = 250'000;
 constexpr size_t kMaxExpandedBytes = 4 * kMaxConfigBytes;
 
+constexpr std::string_view kTabFault = "the line is indented with a tab; YAML takes only spaces";
+constexpr std::string_view kRetypeAdvice = "; delete it or type it again as plain ASCII";
+
+/// Finds what is wrong with a line that looks right.
+class YamlLines {
+ public:
+  explicit YamlLines(std::string_view text) {
+    for (size_t start = 0; start <= text.size();) {
+      const std::string_view line = text.substr(start, text.find('\n', start) - start);
+      const size_t comment =
+          line.starts_with('#') ? 0 : std::min(line.find(" #"), line.find("\t#"));
+      lines_.push_back(line.substr(0, comment));
+      start += line.size() + 1;
+    }
+  }
+
+  /// Lines count from 1.
+  bool is_indented_by_tab(int line) const {
+    const std::string_view text = before_comment(line);
+    const size_t start = text.find_first_not_of(" \t\r");
+    return start != std::string_view::npos && text.find('\t') < start;
+  }
+
+  /// After its indentation.
+  bool starts_with(int line, std::string_view word) const {
+    const std::string_view text = before_comment(line);
+    return text.substr(std::min(text.find_first_not_of(' '), text.size())).starts_with(word);
+  }
+
+  /// The nearest line, at or before the one where the parser gave up, that has a likely cause.
+  std::optional<ConfigFault> cause_near(int line, int file) const {
+    for (; line > 0; --line) {
+      if (is_indented_by_tab(line)) return ConfigFault{{file, line}, std::string(kTabFault)};
+      if (const std::string odd = first_odd_character(before_comment(line)); !odd.empty())
+        return ConfigFault{{file, line}, "the line has " + odd + std::string(kRetypeAdvice)};
+    }
+    return std::nullopt;
+  }
+
+ private:
+  std::string_view before_comment(int line) const {
+    return line >= 1 && line <= std::ssize(lines_) ? lines_[line - 1] : std::string_view();
+  }
+
+  std::vector<std::string_view> lines_;
+};
+
 class TreeBuilder final : public YAML::EventHandler {
  public:
-  TreeBuilder(const std::string& name, int file, std::vector<ConfigFault>& faults)
-      : name_(name), file_(file), faults_(faults) {}
+  TreeBuilder(const std::string& name, int file, const YamlLines& lines,
+              std::vector<ConfigFault>& faults)
+      : name_(name), file_(file), lines_(lines), faults_(faults) {}
 
   ConfigNode take_root() { return std::move(root_); }
 
@@ -35,8 +86,12 @@ class TreeBuilder final : public YAML::EventHandler {
   void OnNull(const YAML::Mark& mark, YAML::anchor_t anchor) override {
     close(fresh(NodeKind::kNull, mark), anchor);
   }
-  void OnScalar(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
+  void OnScalar(const YAML::Mark& mark, const std::string& tag, YAML::anchor_t anchor,
                 const std::string& value) override {
+    const int line = mark.line + 1;
+    if (open_brackets_ == 0 && lines_.is_indented_by_tab(line)) fail(line, std::string(kTabFault));
+    const bool is_quoted = tag == "!";
+    if (!is_quoted) check_characters(line, value);
     close(fresh(NodeKind::kScalar, mark, value), anchor);
   }
   void OnAlias(const YAML::Mark& mark, YAML::anchor_t anchor) override {
@@ -46,12 +101,12 @@ class TreeBuilder final : public YAML::EventHandler {
     close(found->second, YAML::NullAnchor);
   }
   void OnSequenceStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
-                       YAML::EmitterStyle::value /*style*/) override {
-    open_.emplace_back(fresh(NodeKind::kList, mark), anchor);
+                       YAML::EmitterStyle::value style) override {
+    open(fresh(NodeKind::kList, mark), anchor, style);
   }
   void OnMapStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
-                  YAML::EmitterStyle::value /*style*/) override {
-    open_.emplace_back(fresh(NodeKind::kMap, mark), anchor);
+                  YAML::EmitterStyle::value style) override {
+    open(fresh(NodeKind::kMap, mark), anchor, style);
   }
   void OnSequenceEnd() override { close_innermost(); }
   void OnMapEnd() override {
@@ -64,6 +119,24 @@ class TreeBuilder final : public YAML::EventHandler {
   }
 
  private:
+  /// No key has an odd character. A path may have one, but not in the place of punctuation.
+  void check_characters(int line, const std::string& text) const {
+    const std::string odd = first_odd_character(text);
+    if (odd.empty()) return;
+    const ConfigNode* parent = open_.empty() ? nullptr : &open_.back().first;
+    const bool is_value =
+        parent != nullptr && (parent->kind == NodeKind::kList || parent->children.size() % 2 == 1);
+    // With a full-width colon, a key and its value are read as one value on a line of its own.
+    const bool starts_line = lines_.starts_with(line, text.substr(0, text.find(' ')));
+    if (is_value && !starts_line && !has_odd_punctuation(text)) return;
+    fail(line, fmt::format("'{}' has {}{}", printable_text(text), odd, kRetypeAdvice));
+  }
+
+  void open(ConfigNode node, YAML::anchor_t anchor, YAML::EmitterStyle::value style) {
+    if (open_brackets_ > 0 || style == YAML::EmitterStyle::Flow) ++open_brackets_;
+    open_.emplace_back(std::move(node), anchor);
+  }
+
   ConfigNode fresh(NodeKind kind, const YAML::Mark& mark, const std::string& text = "") {
     ConfigNode node{.kind = kind, .text = text, .place = {file_, mark.line + 1}};
     spend(node, open_.size());
@@ -102,6 +175,7 @@ class TreeBuilder final : public YAML::EventHandler {
   void close_innermost() {
     auto [node, anchor] = std::move(open_.back());
     open_.pop_back();
+    if (open_brackets_ > 0) --open_brackets_;
     close(std::move(node), anchor);
   }
 
@@ -146,10 +220,12 @@ class TreeBuilder final : public YAML::EventHandler {
 
   const std::string& name_;
   int file_;
+  const YamlLines& lines_;
   std::vector<ConfigFault>& faults_;
   ConfigNode root_;
   std::vector<std::pair<ConfigNode, YAML::anchor_t>> open_;
   std::map<YAML::anchor_t, ConfigNode> anchors_;
+  int open_brackets_ = 0;
   size_t values_ = 0;
   size_t bytes_ = 0;
 };
@@ -194,7 +270,8 @@ ConfigNode parse_yaml(std::string_view text, const std::string& name, int file,
     fail_input("{}: a config may have at most {} MiB", name, kMaxConfigBytes >> 20);
   }
   std::istringstream stream{std::string(text)};
-  TreeBuilder builder(name, file, faults);
+  const YamlLines lines(text);
+  TreeBuilder builder(name, file, lines, faults);
   try {
     YAML::Parser parser(stream);
     // On a stray comma the parser yields empty documents for ever.
@@ -206,8 +283,13 @@ ConfigNode parse_yaml(std::string_view text, const std::string& name, int file,
   } catch (const YAML::Exception& error) {
     const bool is_alias = error.msg.find("anchor") != std::string::npos ||
                           error.msg.find("alias") != std::string::npos;
-    builder.fail(error.mark.line + 1, "not valid YAML: " + error.msg +
-                                          (is_alias ? " (quote a glob that starts with *)" : ""));
+    const int line = error.mark.line + 1;
+    const std::string fault =
+        "not valid YAML: " + error.msg + (is_alias ? " (quote a glob that starts with *)" : "");
+    const std::optional<ConfigFault> cause = lines.cause_near(line, file);
+    builder.fail(
+        line, cause ? fmt::format("{}\n{}:{}: {}", fault, name, cause->place.line, cause->message)
+                    : fault);
   }
   return builder.take_root();
 }
