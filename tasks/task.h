@@ -56,6 +56,8 @@ class Task {
   virtual Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) = 0;
 
   virtual bool has(Split split) const = 0;
+  /// What results call Split::kTest: "test", or "train" if training examples stand in for it.
+  virtual std::string test_split_name() const { return "test"; }
   /// Shows `visit` this rank's part of the validation split, without augmentation, for its loss.
   virtual void for_each_validation_batch(const Ranks& ranks,
                                          const std::function<void(const Batch&)>& visit) = 0;

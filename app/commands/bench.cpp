@@ -11,6 +11,7 @@
 #include <shflbw/core/text/format.h>
 #include <shflbw/core/text/table.h>
 #include <shflbw/tasks/speed/layer_timing.h>
+#include <shflbw/tasks/speed/scatter.h>
 
 namespace shflbw {
 namespace {
@@ -144,7 +145,9 @@ class BenchCommand final : public Command {
     report.add_total("between", "between layers", speed.between_layers);
     report.add_total("model", "whole model", speed.whole_model);
     report.set("weights", to_string(loader_.storage()));
+    report.set("scattered", speed.is_scattered());
     report.print(console, speed.workload);
+    if (speed.is_scattered()) console.err << "warning: the times " << kScatterAdvice << '\n';
   }
 
   void time_shapes(const Console& console) const {
@@ -153,14 +156,18 @@ class BenchCommand final : public Command {
     const BenchSettings settings = shape_settings(console.device);
     const auto [cases, description] = chosen_cases();
     std::vector<LayerSpeed> layers;
+    std::string scattered;
     for (const BenchCase& layer : cases) {
       if (cases.size() > 1)
         console.err << fmt::format("[{}/{}] {}\n", layers.size() + 1, cases.size(), layer.name);
       layers.push_back(time_case(layer, settings));
+      if (layers.back().time.is_scattered)
+        scattered += fmt::format("{}'{}'", scattered.empty() ? "" : ", ", layer.name);
     }
     BenchReport report(layers);
     report.set("weights", to_string(settings.storage));
     report.set("vector", settings.vector);
+    report.set("scattered", !scattered.empty());
     if (suite_ == "resnet50") report.set("batch_size", suite_batch_size());
     if (suite_ == "transformer" || suite_ == "gnmt") report.set("max_tokens", most_tokens_);
     const char* gpu_layout = plain_layout_ ? "; f32 in and out" : "; 16 bits in and out";
@@ -168,6 +175,8 @@ class BenchCommand final : public Command {
                  fmt::format("{}; random {} masks, V = {}{}", description,
                              settings.shuffles_rows ? "shfl-bw" : "vector", settings.vector,
                              console.device == Device::kCuda ? gpu_layout : ""));
+    if (!scattered.empty())
+      console.err << fmt::format("warning: the times of {} {}\n", scattered, kScatterAdvice);
   }
 
   BenchSettings shape_settings(Device device) const {

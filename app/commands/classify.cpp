@@ -11,7 +11,7 @@ class ClassifyCommand final : public Command {
  public:
   void declare(Options& options) override {
     options.add("MODEL", model_path_, "A model file or a checkpoint").required();
-    options.add("IMAGE", image_paths_, "JPEG, PNG, BMP, WebP, TIFF or PNM files").required();
+    options.add("IMAGE", image_paths_, "JPEG, PNG, GIF, BMP, WebP, TIFF or PNM files").required();
     options.add("-k,--top", top_, "How many classes to show for each image").range(1);
     loader_.declare(options);
     options.add_compute();
@@ -24,22 +24,32 @@ class ClassifyCommand final : public Command {
     if (model == nullptr) {
       fail_input("{} does not classify images; try 'shflbw translate'", model_path_.string());
     }
-    std::string faults;
+    bool lacked_memory = false;
     for (const std::filesystem::path& path : image_paths_) {
       try {
         const Image image = read_image(path, model->config().preprocessing.exif);
         add_result(*model, path, model->classify(image, top_));
       } catch (const InputError& error) {
-        results_.push(Json::object({{"file", path.string()}, {"error", error.what()}}));
-        faults += "\n  " + printable_text(error.what());
+        add_fault(path, error);
+      } catch (const ImageOutOfMemory& error) {
+        add_fault(path, error);
+        lacked_memory = true;
       }
     }
     log_kernel_choices(*model, console);
     console.print(Json::object({{"images", results_}}), text_);
-    if (!faults.empty()) fail_input("cannot read these images:{}", faults);
+    if (faults_.empty()) return;
+    const std::string message = "cannot read these images:" + faults_;
+    if (lacked_memory) throw ImageOutOfMemory(message);
+    throw InputError(message);
   }
 
  private:
+  void add_fault(const std::filesystem::path& path, const std::exception& error) {
+    results_.push(Json::object({{"file", path.string()}, {"error", error.what()}}));
+    faults_ += "\n  " + printable_text(error.what());
+  }
+
   void add_result(const ImageModel& model, const std::filesystem::path& path,
                   const std::vector<ClassProbability>& likeliest) {
     Json classes = Json::list();
@@ -58,6 +68,7 @@ class ClassifyCommand final : public Command {
   int64_t top_ = 5;
   Json results_ = Json::list();
   std::string text_;
+  std::string faults_;
 };
 
 }  // namespace

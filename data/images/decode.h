@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <stdexcept>
 
 #include <shflbw/data/images/image.h>
 
@@ -9,8 +10,15 @@ namespace shflbw {
 /// What to do about a photograph's EXIF orientation. torchvision ignores it.
 enum class Exif : std::uint8_t { kIgnore, kApply };
 
-/// Decodes a file, going by its content, to 8-bit RGB; transparency is dropped. A file that is
-/// unreadable, cut short or too large is an InputError with the path and the cause.
+/// No InputError, since the file may be sound and so must never be skipped.
+class ImageOutOfMemory : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+/// Decodes a file, going by its content, to 8-bit RGB. Transparency is dropped, and an animation
+/// gives its first frame. A file that is unreadable, cut short or over the limits is an InputError
+/// with the path and the cause.
 Image read_image(const std::filesystem::path& path, Exif exif = Exif::kIgnore);
 
 /// Throws as read_image does, for all the faults that show without decoding.

@@ -4,7 +4,7 @@
 
 #include <filesystem>
 
-#include <shflbw/data/images/image_set.h>
+#include <shflbw/data/images/labels.h>
 
 namespace shflbw {
 
@@ -25,8 +25,9 @@ ImageSet read_idx(const std::filesystem::path& folder, ImageSplit split);
 bool holds_cifar(const std::filesystem::path& folder);
 ImageSet read_cifar(const std::filesystem::path& folder, ImageSplit split);
 
-/// A folder for each class, under train/ and val/ (or test/), or directly in `folder`, in which
-/// case both splits are the same images.
+/// A folder for each class, under splits such as train/ and val/, or directly in `folder`. Without
+/// a held-out split, both are the same images. Classes are sorted by name, or by number if all the
+/// names are numbers.
 ImageSet read_class_folders(const std::filesystem::path& folder, ImageSplit split);
 
 /// Every image under `folder`, at any depth, with the label 0.

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <iosfwd>
 #include <string>
 #include <utility>
 #include <vector>
@@ -24,6 +25,10 @@ struct ImageSet {
   std::vector<Example> examples;
   /// By label. Empty if the format has only numbers.
   std::vector<std::string> class_names;
+  /// "PATH: CAUSE" for each picture or link that was found but is not among the examples.
+  std::vector<std::string> left_out;
+  /// What else the reader chose or passed over.
+  std::vector<std::string> warnings;
 
   int64_t size() const { return std::ssize(examples); }
   int64_t class_count() const;
@@ -36,15 +41,10 @@ ImageSet split_off(ImageSet& set, int64_t count);
 /// Draws `limit` examples in that way and drops the others. A limit of 0 keeps all.
 void keep_at_most(ImageSet& set, int64_t limit);
 
-/// Changes the labels to those of a model with `classes` outputs, which are called `names` unless
-/// that is empty. Labels go by name if both sides have names, and by position otherwise. A class
-/// that the model lacks is an InputError.
-///
-/// A name may be an identifier with a digit in it and a description: the class "n01440764" matches
-/// the name "n01440764 tench".
-void relabel(ImageSet& set, const std::vector<std::string>& names, int64_t classes);
+/// Writes the set's warnings and what it leaves out. Warnings that `earlier` has are not repeated.
+void log_reading(const ImageSet& set, std::ostream& log, const ImageSet& earlier = {});
 
-/// One name a line, in the order of the labels.
-std::vector<std::string> read_class_names(const std::filesystem::path& path);
+/// "'a', 'b' and 7 more", safe for a terminal.
+std::string first_few_quoted(const std::vector<std::string>& names);
 
 }  // namespace shflbw

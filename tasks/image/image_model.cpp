@@ -4,6 +4,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/data/images/split_folders.h>
 #include <shflbw/tasks/image/image_model.h>
 
 namespace shflbw {
@@ -74,7 +75,7 @@ Scores ImageModel::score(const ImageSet& set, const ImageLoaderOptions& options,
 
   const double top1 = 100.0 * static_cast<double>(first) / static_cast<double>(count);
   const double top5 = 100.0 * static_cast<double>(among_five) / static_cast<double>(count);
-  const int64_t left_out = set.size() - count;
+  const int64_t left_out = set.size() - count + std::ssize(set.left_out);
   return {top1,
           Json::object({{"top1", top1},
                         {"top5", top5},
@@ -104,7 +105,15 @@ Scores ImageModel::evaluate(const EvalRequest& request, Ranks& ranks, std::ostre
     fail_input("this model classifies images: give --data PATH, and no option for translation");
   }
   ImageSet set = read_image_set(request.data, detect_image_format(request.data), ImageSplit::kTest);
-  relabel(set, config_.class_names, config_.network.classes);
+  // Every rank reads the same folders, and one says so.
+  std::ostream once(ranks.is_first() ? log.rdbuf() : nullptr);
+  log_reading(set, once);
+  if (set.origin != request.data && split_role(set.origin) == SplitRole::kTrain) {
+    once << fmt::format(
+        "warning: there is no val folder, so the training images in {} are scored\n",
+        printable_text(set.origin.string()));
+  }
+  relabel(set, config_.class_names, config_.network.classes, once);
   if (request.limit > 0) set.examples.resize(std::min(request.limit, set.size()));
   SkippedImages skipped(log);
   return score(set,

@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <ostream>
+#include <sstream>
 
 #include <shflbw/core/check.h>
+#include <shflbw/data/images/split_folders.h>
 #include <shflbw/tasks/image/image_task.h>
 
 namespace shflbw {
@@ -15,12 +17,17 @@ std::optional<ImageSplits> read_labelled(const std::filesystem::path& folder, Im
   const auto read = [&] {
     ImageSplits splits{.train = read_image_set(folder, format, ImageSplit::kTrain),
                        .test = read_image_set(folder, format, ImageSplit::kTest)};
-    relabel(splits.train, model.class_names, model.network.classes);
-    relabel(splits.test, model.class_names, model.network.classes);
+    // The warnings do not apply if the images end up being used without labels.
+    std::ostringstream warnings;
+    splits.label_for(model, warnings);
+    log << warnings.str();
     return splits;
   };
   if (format != ImageFormat::kFolders) return read();
-  const auto is_folder = [](const auto& entry) { return entry.is_directory(); };
+  const auto is_folder = [](const auto& entry) {
+    std::error_code broken_link;
+    return entry.is_directory(broken_link);
+  };
   if (std::ranges::none_of(visible_entries(folder), is_folder)) return std::nullopt;
   try {
     return read();
@@ -62,9 +69,13 @@ Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) 
   ImageSplits splits = has_labels ? std::move(*labelled)
                                   : ImageSplits{.train = read_unlabelled_images(request.data)};
 
+  splits.use = has_labels ? ImageSplits::Use::kLabelledSample : ImageSplits::Use::kUnlabelledSample;
+  if (!has_labels) log_reading(splits.train, log);
+
   const int64_t count = request.count > 0 ? request.count : kUsualCount;
-  if (!has_labels ||
-      (format == ImageFormat::kFolders && splits.test.origin == splits.train.origin)) {
+  if (!has_labels || splits.has_one_source()) {
+    if (split_role(splits.train.origin) == SplitRole::kTrain)
+      splits.scored = ImageSplits::Scored::kTraining;
     splits.test = std::move(splits.train);
     splits.train =
         split_off(splits.test, calibration_share(splits.test.size(), count, request.data));

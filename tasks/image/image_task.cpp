@@ -33,11 +33,10 @@ class ImageTask final : public Task {
 
   std::string description() const override {
     const ImageModelConfig& config = model_.config();
-    const int64_t held_out = splits_.validation.size();
-    return fmt::format("{} training{} and {} test images in {} classes, at {} x {}",
-                       format_count(splits_.train.size()),
-                       held_out > 0 ? ", " + format_count(held_out) + " validation" : "",
-                       format_count(splits_.test.size()), format_count(config.network.classes),
+    const std::string classes = splits_.use == ImageSplits::Use::kUnlabelledSample
+                                    ? "without labels"
+                                    : "in " + format_count(config.network.classes) + " classes";
+    return fmt::format("{} {}, at {} x {}", image_counts(), classes,
                        config.preprocessing.size.height, config.preprocessing.size.width);
   }
 
@@ -50,7 +49,14 @@ class ImageTask final : public Task {
     return batch.labels.size() > 0 ? on_device(batch) : Batch();
   }
 
-  bool has(Split split) const override { return set_of(split).size() > 0; }
+  bool has(Split split) const override {
+    if (split == Split::kTest && splits_.scored == ImageSplits::Scored::kValidation) return false;
+    return set_of(split).size() > 0;
+  }
+
+  std::string test_split_name() const override {
+    return splits_.scored == ImageSplits::Scored::kTraining ? "train" : "test";
+  }
 
   void for_each_validation_batch(const Ranks& ranks,
                                  const std::function<void(const Batch&)>& visit) override {
@@ -67,8 +73,9 @@ class ImageTask final : public Task {
   Scores evaluate(Model& model, Split split, Ranks& ranks) override {
     Scores scores = dynamic_cast<ImageModel&>(model).score(set_of(split), options_, ranks,
                                                            skipped_in_evaluation_);
-    if (options_.bad_images == BadImages::kSkip) {
-      scores.details.set("skipped_in_training", skipped_in_training_.count(ranks));
+    const int64_t left_out = std::ssize(splits_.train.left_out);
+    if (options_.bad_images == BadImages::kSkip || left_out > 0) {
+      scores.details.set("skipped_in_training", skipped_in_training_.count(ranks) + left_out);
     }
     return scores;
   }
@@ -83,6 +90,20 @@ class ImageTask final : public Task {
   }
 
  private:
+  std::string image_counts() const {
+    const std::string train = format_count(splits_.train.size());
+    const std::string validation = format_count(splits_.validation.size());
+    const std::string test = format_count(splits_.test.size());
+    if (splits_.use != ImageSplits::Use::kRun)
+      return fmt::format("{} calibration and {} scored pictures", train, test);
+    if (splits_.scored == ImageSplits::Scored::kTraining)
+      return fmt::format("{} training and no test images", train);
+    if (splits_.scored == ImageSplits::Scored::kValidation)
+      return fmt::format("{} training and {} validation images", train, validation);
+    return fmt::format("{} training{} and {} test images", train,
+                       has(Split::kValidation) ? ", " + validation + " validation" : "", test);
+  }
+
   static ImageLoaderOptions for_training(ImageLoaderOptions options, uint64_t seed) {
     options.training = true;
     options.seed = derive_seed(seed, "images");
@@ -210,16 +231,15 @@ class ImageSetup final : public TaskSetup {
     ImageSplits splits{.train = train_ ? *std::exchange(train_, {}) : read_training_set()};
     splits.test = read_image_set(data.test_dir.empty() ? data.dir : data.test_dir, data.format,
                                  ImageSplit::kTest);
-    relabel(splits.train, model.class_names, model.network.classes);
-    relabel(splits.test, model.class_names, model.network.classes);
+    splits.label_for(model, log);
+    warn_of_classes_without_images(splits.train, log);
     splits.validation = hold_out(splits.train, data.validation);
-    if (data.format == ImageFormat::kFolders && splits.test.origin == splits.train.origin) {
-      if (data.validation > 0) {
-        splits.test = splits.validation;
-      } else {
-        log << "warning: there is no val folder, so accuracy is measured on the training images; "
-               "set data.test_dir or data.validation\n";
-      }
+    if (splits.has_one_source() && data.validation > 0) {
+      splits.test = splits.validation;
+      splits.scored = ImageSplits::Scored::kValidation;
+    } else if (splits.has_one_source()) {
+      splits.scored = ImageSplits::Scored::kTraining;
+      warn_of_training_score(splits.train, log);
     }
     keep_at_most(splits.train, data.limit);
     keep_at_most(splits.test, data.test_limit);

@@ -35,6 +35,24 @@ double seconds_per_call(const BenchProduct& product, int64_t calls, Device devic
   return seconds / static_cast<double>(calls);
 }
 
+/// The samples of each product.
+std::vector<std::vector<double>> interleaved_seconds(const std::vector<BenchProduct>& products,
+                                                     const BenchSettings& settings) {
+  // Short products are repeated within a sample, each the same number of times.
+  constexpr double kShortestSample = 1e-3;
+  constexpr int kFewestRounds = 5;
+  const double first_seconds = std::min(seconds_per_call(products[0], 1, settings.device),
+                                        seconds_per_call(products[0], 1, settings.device));
+  const auto calls = static_cast<int64_t>(std::ceil(kShortestSample / first_seconds));
+  std::vector<std::vector<double>> seconds(products.size());
+  const Stopwatch watch;
+  for (int round = 0; round < kFewestRounds || watch.seconds() < settings.seconds; ++round) {
+    for (size_t i = 0; i < products.size(); ++i)
+      seconds[i].push_back(seconds_per_call(products[i], calls, settings.device));
+  }
+  return seconds;
+}
+
 }  // namespace
 
 Mask random_bench_mask(int64_t rows, int64_t columns, const BenchSettings& settings,
@@ -122,18 +140,7 @@ void require_same_result(const std::string& name, const Tensor& actual, const Te
 
 std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,
                                    const BenchSettings& settings) {
-  // Short products are repeated within a sample, each the same number of times.
-  constexpr double kShortestSample = 1e-3;
-  constexpr int kFewestRounds = 5;
-  const double first_seconds = std::min(seconds_per_call(products[0], 1, settings.device),
-                                        seconds_per_call(products[0], 1, settings.device));
-  const auto calls = static_cast<int64_t>(std::ceil(kShortestSample / first_seconds));
-  std::vector<std::vector<double>> seconds(products.size());
-  const Stopwatch watch;
-  for (int round = 0; round < kFewestRounds || watch.seconds() < settings.seconds; ++round) {
-    for (size_t i = 0; i < products.size(); ++i)
-      seconds[i].push_back(seconds_per_call(products[i], calls, settings.device));
-  }
+  const std::vector<std::vector<double>> seconds = interleaved_seconds(products, settings);
   std::vector<double> medians(products.size());
   std::ranges::transform(seconds, medians.begin(), median_ms);
   return medians;
@@ -142,9 +149,12 @@ std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,
 LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings) {
   const BenchLayer made(layer, settings);
   require_same_result(layer.name, made.sparse(), made.dense());
-  const std::vector<double> ms = interleaved_ms({made.dense, made.sparse}, settings);
-  return {
-      layer.name, {layer.rows, layer.columns()}, made.sparsity, made.sparse_kernel, {ms[0], ms[1]}};
+  const auto seconds = interleaved_seconds({made.dense, made.sparse}, settings);
+  return {layer.name,
+          {layer.rows, layer.columns()},
+          made.sparsity,
+          made.sparse_kernel,
+          Timing::of(seconds[0], seconds[1])};
 }
 
 }  // namespace shflbw

@@ -1,8 +1,10 @@
 #include <algorithm>
+#include <functional>
 
 #include <shflbw/core/backend.h>
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/tasks/speed/model_timing.h>
+#include <shflbw/tasks/speed/scatter.h>
 
 namespace shflbw {
 namespace {
@@ -42,7 +44,17 @@ class TimedCopy {
   const std::vector<Named<Weight>>& layers() const { return layers_; }
   double layer_ms(size_t layer) const { return median_ms(layer_seconds_[layer]); }
   double between_ms() const { return median_ms(between_seconds_); }
-  double whole_ms() const { return median_ms(whole_seconds_); }
+  const std::vector<double>& whole_seconds() const { return whole_seconds_; }
+
+  /// In each round, of all masked layers together.
+  std::vector<double> pruned_seconds() const {
+    std::vector<double> sums(between_seconds_.size());
+    for (size_t i = 0; i < layers_.size(); ++i) {
+      if (layers_[i].item->mask() == nullptr) continue;
+      std::ranges::transform(sums, layer_seconds_[i], sums.begin(), std::plus());
+    }
+    return sums;
+  }
 
  private:
   std::unique_ptr<Model> model_;
@@ -57,6 +69,10 @@ class TimedCopy {
 double median(std::vector<double> values) {
   std::ranges::sort(values);
   return (values[(values.size() - 1) / 2] + values[values.size() / 2]) / 2;
+}
+
+Timing Timing::of(const std::vector<double>& dense, const std::vector<double>& sparse) {
+  return {median_ms(dense), median_ms(sparse), are_scattered(dense) || are_scattered(sparse)};
 }
 
 ModelSpeed measure_speed(const Model& model, const Workload& workload, Kernels kernels,
@@ -77,7 +93,9 @@ ModelSpeed measure_speed(const Model& model, const Workload& workload, Kernels k
 
   ModelSpeed speed{.workload = workload.description,
                    .between_layers = {dense.between_ms(), sparse.between_ms()},
-                   .whole_model = {dense.whole_ms(), sparse.whole_ms()}};
+                   .whole_model = Timing::of(dense.whole_seconds(), sparse.whole_seconds())};
+  speed.pruned_layers.is_scattered =
+      Timing::of(dense.pruned_seconds(), sparse.pruned_seconds()).is_scattered;
   for (size_t i = 0; i < sparse.layers().size(); ++i) {
     const Timing time{dense.layer_ms(i), sparse.layer_ms(i)};
     if (time.sparse_ms == 0) continue;

@@ -19,6 +19,11 @@ inline double median_ms(const std::vector<double>& seconds) {
 struct Timing {
   double dense_ms = 0;
   double sparse_ms = 0;
+  /// Whether either side's samples disagree too much to trust; see scatter.h.
+  bool is_scattered = false;
+
+  /// From each side's samples, in seconds.
+  static Timing of(const std::vector<double>& dense, const std::vector<double>& sparse);
 
   double speedup() const { return dense_ms / sparse_ms; }
 };
@@ -44,6 +49,9 @@ struct ModelSpeed {
   /// All that is no weight's product: attention, norms, pooling, beam search.
   Timing between_layers;
   Timing whole_model;
+
+  /// Single layers do not count: the shortest scatter even on an idle machine.
+  bool is_scattered() const { return whole_model.is_scattered || pruned_layers.is_scattered; }
 };
 
 /// Packs two copies of `model`, one dense f32 and one as given, and runs the workload on them in

@@ -61,7 +61,7 @@ TEST_F(PruneWithData, ScoresLabelledImagesAsEvalDoes) {
 TEST_F(PruneWithData, GivesAgreementForPicturesWithoutLabels) {
   const Outcome outcome = prune("resnet", {"--data", add_pictures("loose", 20)});
   ASSERT_EQ(outcome.status, 0) << outcome.err;
-  expect_contains(outcome.err, "16 training and 4 test images");
+  expect_contains(outcome.err, "16 calibration and 4 scored pictures without labels");
   expect_contains(outcome.out, "agreement with dense");
   EXPECT_FALSE(read_weight_file(output).masks.empty());
 }

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <cctype>
 #include <cmath>
 #include <ostream>
 
@@ -6,6 +7,7 @@
 
 #include <shflbw/prune/calibration.h>
 #include <shflbw/prune/search.h>
+#include <shflbw/tasks/speed/scatter.h>
 #include <shflbw/train/report/results.h>
 
 namespace shflbw {
@@ -89,11 +91,12 @@ struct Contenders {
 };
 
 SplitScores score_split(const Run& run, Split split, const Contenders& models) {
+  std::string title = split == Split::kTest ? run.task.test_split_name() : "validation";
+  title.front() = static_cast<char>(std::toupper(title.front()));
   const auto score = [&](const char* name, Model* model) -> std::optional<Scores> {
     if (!model) return std::nullopt;
     Scores scores = run.task.evaluate(*model, split, run.ranks);
-    run.log << fmt::format("{} {} of the {} model: {:.2f}\n",
-                           split == Split::kTest ? "Test" : "Validation", run.task.metric(), name,
+    run.log << fmt::format("{} {} of the {} model: {:.2f}\n", title, run.task.metric(), name,
                            scores.value);
     return scores;
   };
@@ -116,7 +119,7 @@ void score_models(const Run& run, Model* dense, RunResults& results) {
     results.scores = results.validation;
   }
   if (tests) {
-    results.split = "test";
+    results.split = run.task.test_split_name();
     results.scores = score_split(run, Split::kTest, {dense, masked, sparse.get()});
   }
 }
@@ -125,6 +128,7 @@ void time_layers(const Model& model, Task& task, std::ostream& log, RunResults& 
   const Workload workload = task.workload();
   log << "Timing dense against sparse kernels on " << workload.description << '\n';
   results.speed = measure_speed(model, workload);
+  if (results.speed->is_scattered()) log << "warning: the times " << kScatterAdvice << '\n';
   for (const LayerSpeed& timed : results.speed->layers) {
     std::ranges::find(results.layers, timed.name, &LayerResult::name)->speed = timed;
   }
@@ -181,7 +185,7 @@ RunResults evaluate_cut(Model& model, Model& dense, const Sample& sample, const 
   RunResults results{.metric = task.metric(),
                      .has_answers = sample.has_answers,
                      .data = task.description(),
-                     .split = "test",
+                     .split = task.test_split_name(),
                      .dense_bytes = parameter_bytes(network),
                      .threads = thread_count(),
                      .device = network.device()};

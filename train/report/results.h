@@ -37,7 +37,8 @@ struct RunResults {
   /// If false, the scores compare with the dense model's answers.
   bool has_answers = true;
   std::string data;
-  /// "test", or "validation" if the test split was not scored; empty if neither was.
+  /// "test"; "validation" if no test split was scored; "train" if the training examples stood in
+  /// for one; empty if nothing was scored.
   std::string split;
   SplitScores scores;
   /// Beside test scores, this lacks `masked`.

@@ -6,6 +6,7 @@
 
 #include <shflbw/core/text/format.h>
 #include <shflbw/core/text/table.h>
+#include <shflbw/tasks/speed/scatter.h>
 #include <shflbw/train/report/results.h>
 
 namespace shflbw {
@@ -27,7 +28,8 @@ Json speedup_json(const std::optional<ModelSpeed>& speed) {
                        {"model", speed->whole_model.speedup()},
                        {"workload", speed->workload},
                        {"dense_ms", speed->whole_model.dense_ms},
-                       {"sparse_ms", speed->whole_model.sparse_ms}});
+                       {"sparse_ms", speed->whole_model.sparse_ms},
+                       {"scattered", speed->is_scattered()}});
 }
 
 Json layer_json(const LayerResult& layer) {
@@ -143,6 +145,8 @@ Headline headline_of(const RunResults& results) {
     notes.push_back(fmt::format("Timed on {} ({}, {} thread{}).", results.speed->workload,
                                 to_string(results.device), results.threads,
                                 results.threads == 1 ? "" : "s"));
+    if (results.speed->is_scattered())
+      notes.push_back(fmt::format("The times {}.", kScatterAdvice));
   }
   if (results.runs_masked()) {
     notes.emplace_back(

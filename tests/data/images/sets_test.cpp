@@ -1,6 +1,7 @@
 // Reading data sets, and cutting them into batches.
 
 #include <algorithm>
+#include <sstream>
 
 #include <gmock/gmock.h>
 #include <zlib.h>
@@ -163,7 +164,8 @@ TEST(ImageSet, LabelsGoByName) {
   const ImageSet original = folder_set(folder, {"b/1.jpg", "c/1.jpg", "n01/1.jpg"});
   const auto relabelled = [&](const std::vector<std::string>& names, int64_t classes) {
     ImageSet set = original;
-    relabel(set, names, classes);
+    std::ostringstream log;
+    relabel(set, names, classes, log);
     return labels_of(set);
   };
   EXPECT_THAT(relabelled({"n01 tench", "a", "b", "c"}, 4), ElementsAre(2, 3, 0));
