@@ -3,6 +3,7 @@
 #include <numeric>
 #include <utility>
 
+#include <shflbw/core/text/format.h>
 #include <shflbw/core/text/near_names.h>
 
 namespace shflbw {
@@ -77,7 +78,7 @@ std::string one_of(const std::vector<std::string>& names) {
 std::string some_of(const std::vector<std::string>& names, size_t shown) {
   std::string text;
   for (size_t i = 0; i < std::min(names.size(), shown); ++i) {
-    text += (i == 0 ? "'" : ", '") + names[i] + "'";
+    text += (i == 0 ? "'" : ", '") + printable_text(names[i]) + "'";
   }
   if (names.size() > shown) text += " and " + std::to_string(names.size() - shown) + " more";
   return text;

@@ -19,7 +19,7 @@ std::string did_you_mean(std::string_view name, const std::vector<std::string>& 
 /// "'a', 'b' or 'c'"
 std::string one_of(const std::vector<std::string>& names);
 
-/// "'a', 'b', 'c' and 5 more", for a list that may be long.
-std::string some_of(const std::vector<std::string>& names, size_t shown = 3);
+/// "'a', 'b', 'c' and 5 more", for a list that may be long. It is safe for a terminal.
+std::string some_of(const std::vector<std::string>& names, size_t shown = 8);
 
 }  // namespace shflbw

@@ -3,6 +3,7 @@
 #include <set>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/text/near_names.h>
 #include <shflbw/data/images/folder_contents.h>
 #include <shflbw/data/images/formats.h>
 #include <shflbw/data/images/labels.h>
@@ -98,8 +99,7 @@ void check_depth_of_classes(ImageSet& set, const std::vector<FolderNames>& inner
     set.warnings.push_back(fmt::format(
         "the classes are {}, yet each holds the same folders, {}; if those are the classes, give "
         "a folder such as {}, and the one to score as data.test_dir",
-        first_few_quoted(set.class_names), first_few_quoted({first.begin(), first.end()}),
-        first_class.string()));
+        some_of(set.class_names), some_of({first.begin(), first.end()}), first_class.string()));
   }
 }
 

@@ -48,13 +48,4 @@ void log_reading(const ImageSet& set, std::ostream& log, const ImageSet& earlier
   }
 }
 
-std::string first_few_quoted(const std::vector<std::string>& names) {
-  constexpr size_t kShown = 8;
-  std::string text;
-  for (size_t i = 0; i < std::min(names.size(), kShown); ++i) {
-    text += fmt::format("{}'{}'", i == 0 ? "" : ", ", printable_text(names[i]));
-  }
-  return names.size() > kShown ? fmt::format("{} and {} more", text, names.size() - kShown) : text;
-}
-
 }  // namespace shflbw

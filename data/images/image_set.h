@@ -44,7 +44,4 @@ void keep_at_most(ImageSet& set, int64_t limit);
 /// Writes the set's warnings and what it leaves out. Warnings that `earlier` has are not repeated.
 void log_reading(const ImageSet& set, std::ostream& log, const ImageSet& earlier = {});
 
-/// "'a', 'b' and 7 more", safe for a terminal.
-std::string first_few_quoted(const std::vector<std::string>& names);
-
 }  // namespace shflbw

@@ -5,6 +5,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/core/text/near_names.h>
 #include <shflbw/data/images/labels.h>
 #include <shflbw/data/text/odd_characters.h>
 
@@ -74,8 +75,7 @@ void relabel_by_name(ImageSet& set, const std::vector<std::string>& names) {
   }
   if (!unknown.empty()) {
     fail_input("{}: the model has no class {}{}; its classes are {}", set.origin.string(),
-               first_few_quoted(unknown), note_on_odd_character(unknown.front()),
-               first_few_quoted(names));
+               some_of(unknown), note_on_odd_character(unknown.front()), some_of(names));
   }
   for (ImageSet::Example& example : set.examples) example.label = labels[example.label];
 }
@@ -116,9 +116,9 @@ std::vector<std::string> names_from_folders(const ImageSet& set, int64_t classes
     fail_input(
         "{} has {} classes ({}) and the model has {} unnamed ones, so they cannot be matched; give "
         "the model a file of its class names with data.class_names",
-        set.origin.string(), set.class_count(), first_few_quoted(set.class_names), classes);
+        set.origin.string(), set.class_count(), some_of(set.class_names), classes);
   }
-  say("by sorted position: the labels from 0 on are " + first_few_quoted(set.class_names));
+  say("by sorted position: the labels from 0 on are " + some_of(set.class_names));
   return set.class_names;
 }
 

@@ -6,6 +6,7 @@
 #include <tuple>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/text/near_names.h>
 #include <shflbw/data/images/folder_contents.h>
 #include <shflbw/data/images/split_folders.h>
 
@@ -137,7 +138,7 @@ bool has_class_folders(const fs::path& split) {
 std::string listed_folder_names(const Folders& folders) {
   std::vector<std::string> names(folders.size());
   for (size_t i = 0; i < folders.size(); ++i) names[i] = folders[i].filename().string();
-  return first_few_quoted(names);
+  return some_of(names);
 }
 
 void warn_of_unused_folders(const fs::path& root, const FolderContents& contents,

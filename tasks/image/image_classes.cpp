@@ -4,6 +4,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/core/text/near_names.h>
+#include <shflbw/data/images/labels.h>
 #include <shflbw/tasks/image/image_classes.h>
 
 namespace shflbw {
@@ -44,14 +45,11 @@ ClassNames renamed_classes(const ClassNames& own, const ClassNames& listed, cons
 /// The data's names for a trained classifier that has none. Folders that are numbers name nothing:
 /// they are matched to the labels when the data is opened.
 ClassNames names_by_position(const ImageSet& set, std::ostream& log) {
-  const auto is_number = [](const std::string& name) {
-    return name.find_first_not_of("0123456789") == std::string::npos;
-  };
-  if (std::ranges::all_of(set.class_names, is_number)) return {};
+  if (!class_numbers(set.class_names).empty()) return {};
   log << fmt::format(
       "warning: the initial weights do not name their classes, so they are taken to be those of {} "
       "in the order {}; if they are not, list them in data.class_names\n",
-      set.origin.string(), printable_text(some_of(set.class_names)));
+      set.origin.string(), some_of(set.class_names));
   return set.class_names;
 }
 
@@ -59,7 +57,8 @@ bool has_classes_of(const ClassNames& names, const ImageSet* set) {
   if (names.empty() || set == nullptr || set->class_names.empty()) return true;
   try {
     ImageSet classes_only{set->origin, {}, set->class_names};
-    relabel(classes_only, names, std::ssize(names));
+    std::ostream silent(nullptr);
+    relabel(classes_only, names, std::ssize(names), silent);
     return true;
   } catch (const InputError&) {
     return false;

@@ -2,7 +2,9 @@
 
 #include <fmt/core.h>
 
+#include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/core/text/near_names.h>
 #include <shflbw/data/images/split_folders.h>
 #include <shflbw/tasks/image/image_task.h>
 
@@ -14,10 +16,15 @@ bool ImageSplits::has_one_source() const {
          equivalent(train.origin, test.origin, absent);
 }
 
-void ImageSplits::label_for(const ImageModelConfig& model, std::ostream& log) {
+void ImageSplits::label_for(const ImageModelConfig& model, std::ostream& log,
+                            std::string_view advice) {
   log_reading(train, log);
   log_reading(test, log, train);
-  relabel(train, model.class_names, model.network.classes, log);
+  try {
+    relabel(train, model.class_names, model.network.classes, log);
+  } catch (const InputError& error) {
+    fail_input("{}{}", error.what(), advice);
+  }
   // Matched by themselves, the test folders could get other labels than the same training folders.
   relabel(test, train.class_names, model.network.classes, log);
 }
@@ -52,7 +59,7 @@ void warn_of_classes_without_images(const ImageSet& train, std::ostream& log) {
   if (absent.empty()) return;
   log << fmt::format("warning: {} has no images of {} of the model's {} classes: {}\n",
                      printable_text(train.origin.string()), absent.size(), has_images.size(),
-                     first_few_quoted(absent));
+                     some_of(absent));
 }
 
 }  // namespace shflbw

@@ -193,6 +193,7 @@ class ImageSetup final : public TaskSetup {
     model.network.classes = classes.count;
     model.class_names = std::move(classes.names);
     needs_new_classifier_ = classes.needs_new_classifier;
+    keeps_trained_classifier_ = initial && !needs_new_classifier_;
     return std::make_unique<ImageModel>(std::move(model));
   }
 
@@ -226,12 +227,22 @@ class ImageSetup final : public TaskSetup {
     return read_image_set(data.dir, data.format, ImageSplit::kTrain);
   }
 
+  std::string advice_on_other_classes(const ImageSet& train) const {
+    if (!keeps_trained_classifier_) return "";
+    if (!config_.data.class_names_file.empty())
+      return ". Correct data.class_names, or leave it out";
+    return fmt::format(
+        ". To train a new classifier for these classes, set 'model.classes: {}'. If they are the "
+        "model's under other names, list those in data.class_names",
+        train.class_count());
+  }
+
   ImageSplits read_splits(const ImageModelConfig& model, std::ostream& log) {
     const ImageDataConfig& data = config_.data;
     ImageSplits splits{.train = train_ ? *std::exchange(train_, {}) : read_training_set()};
     splits.test = read_image_set(data.test_dir.empty() ? data.dir : data.test_dir, data.format,
                                  ImageSplit::kTest);
-    splits.label_for(model, log);
+    splits.label_for(model, log, advice_on_other_classes(splits.train));
     warn_of_classes_without_images(splits.train, log);
     splits.validation = hold_out(splits.train, data.validation);
     if (splits.has_one_source() && data.validation > 0) {
@@ -250,6 +261,7 @@ class ImageSetup final : public TaskSetup {
   /// Kept from make_model for open, since listing a large set takes a while.
   std::optional<ImageSet> train_;
   bool needs_new_classifier_ = false;
+  bool keeps_trained_classifier_ = false;
 };
 
 }  // namespace

@@ -20,7 +20,8 @@ struct ImageSplits {
   /// Whether `train` and `test` were read from the same class folders, by whatever path.
   bool has_one_source() const;
   /// Gives `train` and `test` the model's labels, and logs what was chosen or left out.
-  void label_for(const ImageModelConfig& model, std::ostream& log);
+  /// `advice` ends the error if the training set has classes that the model lacks.
+  void label_for(const ImageModelConfig& model, std::ostream& log, std::string_view advice = {});
 };
 
 /// For a run that is to be scored on `train`. It names a held-out split that lies beside that.

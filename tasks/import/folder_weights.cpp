@@ -2,10 +2,8 @@
 #include <set>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/io/diagnosis.h>
-#include <shflbw/core/io/file.h>
-#include <shflbw/core/io/json_value.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/tasks/import/folder_json.h>
 #include <shflbw/tasks/import/folder_weights.h>
 
 namespace shflbw {
@@ -16,11 +14,9 @@ namespace fs = std::filesystem;
 /// The names of the tensors in each shard.
 std::map<std::string, std::set<std::string>> read_shard_index(const fs::path& index) {
   constexpr int64_t kMaxIndexBytes = 16 << 20;
-  const std::string text = read_file(index, kMaxIndexBytes);
-  naming_file(index, [&] { refuse_placeholder(text); });
+  const JsonValue contents = read_folder_json(index, kMaxIndexBytes);
   std::map<std::string, std::set<std::string>> shards;
-  for (const auto& [tensor, file] :
-       JsonValue::parse(text, index.string())["weight_map"].members()) {
+  for (const auto& [tensor, file] : contents["weight_map"].members()) {
     // The name alone is checked: in the cache of a model hub, each file is a link out of its
     // folder.
     const std::string name = file.text();

@@ -100,20 +100,26 @@ std::vector<std::string> banned_by_settings(const JsonValue& settings,
   return banned;
 }
 
+/// "true", which is how our own search stops, "false" or "never".
+std::string early_stopping(const JsonValue& settings) {
+  if (!settings.has("early_stopping")) return "false";
+  const JsonValue rule = settings["early_stopping"];
+  if (setting_is(rule, 0)) return "false";
+  return if_of_type([&] { return rule.boolean(); }) ? "true" : rule.text();
+}
+
 }  // namespace
 
 GenerationSettings read_generation_settings(const JsonValue& settings,
                                             const SpecialTokens& special) {
   Json decode = Json::object();
-  decode.set("beam", settings.has("num_beams") ? settings["num_beams"].integer() : 1);
+  const int64_t beam = settings.has("num_beams") ? settings["num_beams"].integer() : 1;
+  decode.set("beam", beam);
   if (settings.has("length_penalty")) {
     decode.set("length_penalty", settings["length_penalty"].number());
   }
-  // Our own search stops as `true` does. It is kept for a beam of 1 too, which --beam may raise.
-  if (!settings.has("early_stopping") || setting_is(settings["early_stopping"], 0)) {
-    decode.set("early_stopping", "false");
-  } else if (!if_of_type([&] { return settings["early_stopping"].boolean(); })) {
-    decode.set("early_stopping", settings["early_stopping"].text());
+  if (const std::string rule = early_stopping(settings); beam > 1 && rule != "true") {
+    decode.set("early_stopping", rule);
   }
   if (settings.has("no_repeat_ngram_size") && settings["no_repeat_ngram_size"].integer() > 0) {
     decode.set("no_repeat_ngram_size", settings["no_repeat_ngram_size"].integer());

@@ -14,6 +14,7 @@
 #include <shflbw/data/text/tokenizer.h>
 #include <shflbw/data/text/unicode.h>
 #include <shflbw/models/name_map.h>
+#include <shflbw/tasks/import/folder_json.h>
 #include <shflbw/tasks/import/folder_weights.h>
 #include <shflbw/tasks/import/generation_config.h>
 #include <shflbw/tasks/import/marian.h>
@@ -24,22 +25,14 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr int64_t kMaxMarianConfigBytes = 1 << 20;
-constexpr const char* kMarianConfig = "config.json";
 constexpr const char* kMarianGeneration = "generation_config.json";
 constexpr const char* kMarianTokenizerConfig = "tokenizer_config.json";
 constexpr std::array<const char*, 5> kMarianSettings = {
-    kMarianConfig, kMarianGeneration, kMarianTokenizerConfig, "special_tokens_map.json",
+    kFolderConfig, kMarianGeneration, kMarianTokenizerConfig, "special_tokens_map.json",
     "added_tokens.json"};
 
 std::string settings_asset(std::string_view file_name) {
   return fmt::format("{}.{}", kOriginPrefix, file_name);
-}
-
-JsonValue read_marian_json(const fs::path& path) {
-  const std::string text = read_file(path, kMaxMarianConfigBytes);
-  naming_file(path, [&] { refuse_placeholder(text); });
-  return JsonValue::parse(text, path.string());
 }
 
 /// With or without the prefix that MarianMTModel adds. Null if there is none.
@@ -91,7 +84,7 @@ void fit_marian_vocabulary(int64_t rows, const fs::path& folder, TokenizerFiles&
 class MarianConfig {
  public:
   explicit MarianConfig(const fs::path& folder)
-      : folder_(folder), config_(read_marian_json(folder / kMarianConfig)) {
+      : folder_(folder), config_(read_folder_json(folder / kFolderConfig)) {
     if (const std::string type = config_["model_type"].text(); type != "marian") {
       refuse(
           fmt::format("model_type is '{}', but only 'marian' folders can be read; give the "
@@ -124,17 +117,17 @@ class MarianConfig {
   Json decode(const SpecialTokens& special, std::vector<std::string>& notes) const {
     const bool has_own_file = fs::exists(folder_ / kMarianGeneration);
     auto [decode, ignored] = read_generation_settings(
-        has_own_file ? read_marian_json(folder_ / kMarianGeneration) : config_, special);
+        has_own_file ? read_folder_json(folder_ / kMarianGeneration) : config_, special);
     if (!ignored.empty()) {
       const bool limits_length =
           ignored.front() == "max_length" || ignored.front() == "max_new_tokens";
       notes.push_back(fmt::format(
-          "ignored in {}: {}{}", has_own_file ? kMarianGeneration : kMarianConfig,
+          "ignored in {}: {}{}", has_own_file ? kMarianGeneration : kFolderConfig,
           fmt::join(ignored, ", "),
           limits_length ? "; decode.max_length_ratio and max_length_extra limit the length" : ""));
     }
     if (fs::exists(folder_ / kMarianTokenizerConfig)) {
-      const JsonValue tokenizer = read_marian_json(folder_ / kMarianTokenizerConfig);
+      const JsonValue tokenizer = read_folder_json(folder_ / kMarianTokenizerConfig);
       const std::string key = "clean_up_tokenization_spaces";
       if (tokenizer.has(key) && tokenizer[key].boolean()) {
         notes.push_back(fmt::format("ignored in {}: {}", kMarianTokenizerConfig, key));
@@ -155,7 +148,7 @@ class MarianConfig {
 
  private:
   [[noreturn]] void refuse(const std::string& reason) const {
-    fail_input("{}: {}", (folder_ / kMarianConfig).string(), reason);
+    fail_input("{}: {}", (folder_ / kFolderConfig).string(), reason);
   }
 
   bool flag(const std::string& key, bool fallback) const {
@@ -191,9 +184,9 @@ class MarianConfig {
 }  // namespace
 
 WeightFile read_marian_folder(const fs::path& folder) {
-  if (!fs::exists(folder / kMarianConfig)) {
+  if (!fs::exists(folder / kFolderConfig)) {
     fail_input("{}: is a folder without a Marian model's {}; give a weight file", folder.string(),
-               kMarianConfig);
+               kFolderConfig);
   }
   const MarianConfig config(folder);
   TokenizerFiles tokenizer = TokenizerFiles::read(TokenizerFiles::Type::kMarian, folder);
@@ -219,13 +212,13 @@ WeightFile read_marian_folder(const fs::path& folder) {
       text_format_version(read_text_settings("transformer", stored.root()), tokenizer);
   for (const char* name : kMarianSettings) {
     if (!fs::exists(folder / name)) continue;
-    model.assets[settings_asset(name)] = read_file(folder / name, kMaxMarianConfigBytes);
+    model.assets[settings_asset(name)] = read_file(folder / name, kMaxFolderJsonBytes);
   }
   return model;
 }
 
 bool came_from_marian(const WeightFile& model) {
-  return model.assets.contains(settings_asset(kMarianConfig));
+  return model.assets.contains(settings_asset(kFolderConfig));
 }
 
 void write_marian_folder(const fs::path& folder, const WeightFile& model,

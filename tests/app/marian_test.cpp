@@ -73,9 +73,11 @@ TEST_F(MarianFolder, NamesTheSettingsThatItIgnores) {
 }
 
 TEST_F(MarianFolder, NeedsTheSecondFormatOnlyForItsLaterKeys) {
+  EXPECT_EQ(read_marian_folder(plain).format_version, 1);
+  scratch.write("plain/generation_config.json", R"({"num_beams": 4})");
   EXPECT_EQ(read_marian_folder(plain).format_version, 2);
   scratch.write("plain/generation_config.json",
-                R"({"early_stopping": true, "bad_words_ids": [[20]]})");
+                R"({"num_beams": 4, "early_stopping": true, "bad_words_ids": [[20]]})");
   EXPECT_EQ(read_marian_folder(plain).format_version, 1);
 }
 

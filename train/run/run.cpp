@@ -90,7 +90,7 @@ Start start_of(const RunConfig& config, const RunState& state) {
 }
 
 void keep_earlier_attempt(const RunConfig& config, const RunFolder& folder, std::ostream& log) {
-  if (const std::optional<fs::path> attempt = folder.set_attempt_aside(config.init)) {
+  if (const std::optional<fs::path> attempt = folder.set_attempt_aside(config.init.path)) {
     log << fmt::format(
         "warning: an earlier run in {} left no checkpoint; its files are now in {}\n",
         folder.path().string(), attempt->string());
