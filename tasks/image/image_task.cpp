@@ -227,14 +227,15 @@ class ImageSetup final : public TaskSetup {
     return read_image_set(data.dir, data.format, ImageSplit::kTrain);
   }
 
-  std::string advice_on_other_classes(const ImageSet& train) const {
+  std::string advice_on_other_classes(const ImageModelConfig& model, const ImageSet& train) const {
     if (!keeps_trained_classifier_) return "";
     if (!config_.data.class_names_file.empty())
       return ". Correct data.class_names, or leave it out";
-    return fmt::format(
-        ". To train a new classifier for these classes, set 'model.classes: {}'. If they are the "
-        "model's under other names, list those in data.class_names",
-        train.class_count());
+    return fmt::format("{}. To train a new classifier instead, set 'model.classes: {}'",
+                       model.class_names.empty()
+                           ? ""
+                           : ". If they are the same, rename the model's with data.class_names",
+                       train.class_count());
   }
 
   ImageSplits read_splits(const ImageModelConfig& model, std::ostream& log) {
@@ -242,7 +243,7 @@ class ImageSetup final : public TaskSetup {
     ImageSplits splits{.train = train_ ? *std::exchange(train_, {}) : read_training_set()};
     splits.test = read_image_set(data.test_dir.empty() ? data.dir : data.test_dir, data.format,
                                  ImageSplit::kTest);
-    splits.label_for(model, log, advice_on_other_classes(splits.train));
+    splits.label_for(model, log, advice_on_other_classes(model, splits.train));
     warn_of_classes_without_images(splits.train, log);
     splits.validation = hold_out(splits.train, data.validation);
     if (splits.has_one_source() && data.validation > 0) {

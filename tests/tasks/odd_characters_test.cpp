@@ -49,8 +49,8 @@ TEST(OddCharacters, AreAllowedWhereTheyDoNoHarm) {
       "prune: {\n\tvector: 8}\n"
       "model: {type: resnet, init: /2020\u20132021/at\u202F9.pth}\n");
   EXPECT_EQ(config.seed, 7);
-  EXPECT_EQ(config.init, "/2020\u20132021/at\u202F9.pth");
-  EXPECT_EQ(read_pasted("model: {type: resnet, init: \"/a\u00A0\"}\n").init, "/a\u00A0");
+  EXPECT_EQ(config.init.path, "/2020\u20132021/at\u202F9.pth");
+  EXPECT_EQ(read_pasted("model: {type: resnet, init: \"/a\u00A0\"}\n").init.path, "/a\u00A0");
 }
 
 }  // namespace
