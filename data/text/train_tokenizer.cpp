@@ -116,6 +116,8 @@ std::string run_sentencepiece_trainer(const ParallelFiles& files,
   if (!settings.folds) {
     options["normalization_rule_name"] = "identity";
     options["required_chars"] = sample.rare_characters();
+    // A model copies a number that it has not seen more reliably digit by digit.
+    options["split_digits"] = "true";
   }
   std::string model;
   const auto status = sentencepiece::SentencePieceTrainer::Train(options, &sample, &model);

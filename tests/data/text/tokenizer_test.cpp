@@ -49,6 +49,14 @@ TEST_P(SentencePieceTraining, RepeatsExactlyAndKeepsEveryCharacter) {
   EXPECT_EQ(tokenizer->special_tokens().end, 2);
 }
 
+TEST_P(SentencePieceTraining, GivesEachDigitAPiece) {
+  std::string years;
+  for (int line = 0; line < 500; ++line) years += "2016\n";
+  folder.write("en", text.english + years);
+  folder.write("de", text.german + years);
+  EXPECT_GE(make_tokenizer(train(60), "")->encode("2016", Side::kTarget).size(), 5);  // With "▁".
+}
+
 TEST_P(SentencePieceTraining, FoldsOnlyWhenAskedTo) {
   const std::string line = "10⁶ 1½ ﬁ，Ａ…\u00A0™";
   folder.write("de", text.german + line + "\n");
