@@ -41,14 +41,14 @@ cv::Mat with_8_bits(const cv::Mat& matrix, int64_t white) {
 }
 
 cv::Mat divided_by_alpha(const cv::Mat& bgra) {
-  cv::Mat bgr(bgra.size(), CV_8UC3);
-  std::transform(bgra.begin<cv::Vec4b>(), bgra.end<cv::Vec4b>(), bgr.begin<cv::Vec3b>(),
-                 [](const cv::Vec4b& stored) {
-                   cv::Vec3b colour;
-                   for (int c = 0; c < 3 && stored[3] > 0; ++c)
-                     colour[c] = std::min(255, 255 * stored[c] / stored[3]);
-                   return colour;
-                 });
+  cv::Mat bgr = cv::Mat::zeros(bgra.size(), CV_8UC3);
+  for (int y = 0; y < bgra.rows; ++y) {
+    for (int x = 0; x < bgra.cols; ++x) {
+      const auto& stored = bgra.at<cv::Vec4b>(y, x);
+      for (int c = 0; c < 3 && stored[3] > 0; ++c)
+        bgr.at<cv::Vec3b>(y, x)[c] = std::min(255, 255 * stored[c] / stored[3]);
+    }
+  }
   return bgr;
 }
 

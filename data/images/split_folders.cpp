@@ -252,7 +252,7 @@ fs::path folder_of_split(const fs::path& root, ImageSplit split,
                                        inside_wrappers(training.front()).string())
                          : "");
   }
-  const fs::path chosen = *labelled;
+  const fs::path chosen = std::move(*labelled);
   choices.erase(labelled);
   if (!choices.empty()) {
     warnings.push_back(fmt::format("{} is {}, and not {}; to use another, give its path{}",

@@ -33,7 +33,7 @@ std::string column_advice(const ColumnChoice& choice, std::string_view first,
 }
 
 /// 0 for a name.
-size_t column_number(std::string_view column) {
+size_t column_number(const std::string& column) {
   size_t number = 0;
   const char* end = column.data() + column.size();
   return std::from_chars(column.data(), end, number).ptr == end ? number : 0;
@@ -103,7 +103,9 @@ std::string choice_note(const std::string& name, const Cells& labels,
 bool is_quoted_cell(std::string_view cell) {
   if (cell.size() < 2 || !cell.starts_with('"') || !cell.ends_with('"')) return false;
   for (size_t at = 1; at + 1 < cell.size(); ++at) {
-    if (cell[at] == '"' && (++at + 1 == cell.size() || cell[at] != '"')) return false;
+    if (cell[at] != '"') continue;
+    ++at;
+    if (at + 1 == cell.size() || cell[at] != '"') return false;
   }
   return true;
 }
@@ -251,23 +253,23 @@ class TabTable final : public PairTable {
       labels.push_back(fmt::format("column {}{}", labels.size() + 1,
                                    header_.empty() ? "" : " ('" + excerpt(name) + "')"));
     }
-    notes_ = choice_note(name_, labels, places_);
+    note(choice_note(name_, labels, places_));
     const auto is_label = [&](size_t place) {
       const std::u32string cell = to_code_points(trimmed(names[place]));
       return !cell.empty() && split_words(names[place]).size() <= 2 &&
              major_category(cell.back()) != 'P';
     };
     if (header_.empty() && lines.size() > 1 && std::ranges::all_of(places_, is_label)) {
-      notes_ += fmt::format(
+      note(fmt::format(
           "warning: {}: line {} is read as a pair. If it is a header, say so with {}\n", name_,
-          first_, column_advice(choice, excerpt(names[places_[0]]), excerpt(names[places_[1]])));
+          first_, column_advice(choice, excerpt(names[places_[0]]), excerpt(names[places_[1]]))));
     }
     if (quoting_.is_used()) {
-      notes_ += name_ + ": its cells are quoted as by a spreadsheet, and are read without that\n";
+      note(name_ + ": its cells are quoted as by a spreadsheet, and are read without that\n");
     } else if (quoting_.is_in_doubt()) {
-      notes_ += "warning: " + name_ +
-                ": some cells stand in quotation marks, which are kept as part of the sentence. "
-                "If a spreadsheet added them, save the file without\n";
+      note("warning: " + name_ +
+           ": some cells stand in quotation marks, which are kept as part of the sentence. "
+           "If a spreadsheet added them, save the file without\n");
     }
   }
 
@@ -297,7 +299,7 @@ class JsonLinesTable final : public PairTable {
         choose_columns(names, choice, /*takes_numbers=*/false, place);
     if (places.empty()) refuse_unclear_names(names, choice, place);
     for (const size_t at : places) keys_.push_back(names[at]);
-    notes_ = choice_note(name_, labels, places);
+    note(choice_note(name_, labels, places));
   }
 
   Cells sentences(const std::string& line, int64_t number) override {

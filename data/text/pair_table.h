@@ -40,6 +40,9 @@ class PairTable {
   const std::string& notes() const { return notes_; }
 
  protected:
+  void note(const std::string& line) { notes_ += line; }
+
+ private:
   std::string notes_;
 };
 

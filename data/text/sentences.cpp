@@ -72,8 +72,9 @@ std::u32string_view first_word(std::u32string_view text) {
 
 /// Takes the last word off `text`, and the white space before it.
 std::u32string_view take_last_word(std::u32string_view& text) {
-  const std::u32string_view word(std::find_if(text.rbegin(), text.rend(), is_white_space).base(),
-                                 text.end());
+  size_t start = text.size();
+  while (start > 0 && !is_white_space(text[start - 1])) --start;
+  const std::u32string_view word = text.substr(start);
   text.remove_suffix(word.size());
   while (!text.empty() && is_white_space(text.back())) text.remove_suffix(1);
   return from_first_word(word);

@@ -96,7 +96,7 @@ bool is_small_letter(char32_t character) {
 std::string_view trimmed(std::string_view text) {
   const std::vector<std::string_view> words = split_words(text);
   if (words.empty()) return {};
-  return {words.front().data(), words.back().data() + words.back().size()};
+  return {words.front().begin(), words.back().end()};
 }
 
 std::vector<std::string_view> split_words(std::string_view text) {

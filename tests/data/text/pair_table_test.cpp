@@ -39,9 +39,9 @@ TEST_F(PairFile, EveryLayoutGivesTheSamePairs) {
            "Target\tsource_lang\tsource_text\nHallo.\ten\tHi.\nNein.\ten\tNo.\n",
            "sentence1\tsentence2\nHi.\tHallo.\nNo.\tNein.\n",
            "\"en\"\t\"de\"\n\"Hi.\"\t\"Hallo.\"\n\"No.\"\t\"Nein.\"\n",
-           R"({"id": 1, "translation": {"de": "Hallo.", "en": "Hi.", "fr": "Salut."}})"
-           "\n\n"
-           R"({"translation": {"en": "No.", "de": "N\u0065in."}})",
+           (R"({"id": 1, "translation": {"de": "Hallo.", "en": "Hi.", "fr": "Salut."}})"
+            "\n\n"
+            R"({"translation": {"en": "No.", "de": "N\u0065in."}})"),
            "{\"src\": \"Hi.\", \"tgt\": \"Hallo.\"}\n{\"tgt\": \"Nein.\", \"src\": \"No.\"}\n",
        }) {
     EXPECT_EQ(pairs_of(bytes), "Hi.|Hallo.;No.|Nein.;") << bytes;
