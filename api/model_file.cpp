@@ -11,8 +11,13 @@ namespace {
 
 template <class Kind>
 std::shared_ptr<Kind> load_as(const std::filesystem::path& file, Device device, Kernels kernels,
-                              const char* kind) {
-  auto model = std::dynamic_pointer_cast<Kind>(std::shared_ptr(load_model(file, device, kernels)));
+                              DType weights, const char* kind) {
+  if (weights != DType::kF32 && weights != DType::kF16 && weights != DType::kI8) {
+    fail_input("weights must be f32, f16 or int8, not {}", to_string(weights));
+  }
+  require_device_for(weights, device);
+  auto model = std::dynamic_pointer_cast<Kind>(
+      std::shared_ptr(load_packed_model(file, device, kernels, weights)));
   if (!model) fail_input("{} is not {}", file.string(), kind);
   return model;
 }
@@ -35,7 +40,12 @@ struct TranslationModel::Loaded {
 
 TranslationModel::TranslationModel(const std::filesystem::path& file, Device device,
                                    Kernels kernels)
-    : loaded_(new Loaded{load_as<TextModel>(file, device, kernels, "a translation model")}) {}
+    : TranslationModel(file, device, kernels, DType::kF32) {}
+
+TranslationModel::TranslationModel(const std::filesystem::path& file, Device device,
+                                   Kernels kernels, DType weights)
+    : loaded_(
+          new Loaded{load_as<TextModel>(file, device, kernels, weights, "a translation model")}) {}
 
 std::vector<std::string> TranslationModel::translate(const std::vector<std::string>& lines,
                                                      int64_t beam) {
@@ -56,7 +66,12 @@ struct ImageClassifier::Loaded {
 };
 
 ImageClassifier::ImageClassifier(const std::filesystem::path& file, Device device, Kernels kernels)
-    : loaded_(new Loaded{load_as<ImageModel>(file, device, kernels, "an image classifier")}) {}
+    : ImageClassifier(file, device, kernels, DType::kF32) {}
+
+ImageClassifier::ImageClassifier(const std::filesystem::path& file, Device device, Kernels kernels,
+                                 DType weights)
+    : loaded_(
+          new Loaded{load_as<ImageModel>(file, device, kernels, weights, "an image classifier")}) {}
 
 std::vector<ImageClassifier::Prediction> ImageClassifier::classify(
     const std::filesystem::path& image, int64_t top) {

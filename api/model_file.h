@@ -19,6 +19,9 @@ class TranslationModel {
  public:
   explicit TranslationModel(const std::filesystem::path& file, Device device = Device::kCpu,
                             Kernels kernels = Kernels::kSparse);
+  /// `weights` is kF32, kF16 or kI8, as for the option --weights.
+  TranslationModel(const std::filesystem::path& file, Device device, Kernels kernels,
+                   DType weights);
 
   /// A line for each line of UTF-8, as `shflbw translate` gives them. A `beam` of 0 is the model's
   /// own. A line that is too long is cut, with a warning on std::clog.
@@ -41,6 +44,8 @@ class ImageClassifier {
 
   explicit ImageClassifier(const std::filesystem::path& file, Device device = Device::kCpu,
                            Kernels kernels = Kernels::kSparse);
+  /// `weights` is kF32, kF16 or kI8, as for the option --weights.
+  ImageClassifier(const std::filesystem::path& file, Device device, Kernels kernels, DType weights);
 
   /// The `top` likeliest classes, likeliest first, as `shflbw classify` gives them.
   std::vector<Prediction> classify(const std::filesystem::path& image, int64_t top = 5);

@@ -3,11 +3,12 @@ add_executable(search_bench search_bench.cpp)
 shflbw_configure(search_bench)
 target_link_libraries(search_bench PRIVATE shflbw::prune)
 
-foreach(program model_worker shared_core)
+foreach(program int8_peers model_worker shared_core)
   add_executable(${program} ${program}.cpp)
   shflbw_configure(${program})
   target_link_libraries(${program} PRIVATE shflbw::train)
 endforeach()
+target_link_libraries(int8_peers PRIVATE vendor::onednn)
 
 # The OpenMP build of OpenBLAS shares our threads. The pthread build's would spin beside them.
 find_library(OPENBLAS_OPENMP_LIBRARY openblas-openmp/libopenblas.so)

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 Job = dict[str, object]
+# A name, the sparsity and the cases.
+LayerGroup = tuple[str, float, list[str]]
 
 RESNET = {"model": "resnet", "stem": "imagenet", "side": 224, "channels": 3, "classes": 1000}
 SMALL = {"model": "resnet", "stem": "small", "side": 28, "channels": 1, "classes": 10}
@@ -120,17 +122,42 @@ def print_head(title: str, options: argparse.Namespace, columns: list[str]) -> N
     print_row(["---"] * len(columns))
 
 
-def ours(variant: str, **more: object) -> Job:
-    return {"runtime": "shflbw", "variant": variant, **more}
+def ours(variant: str, weights: str = "f32", **more: object) -> Job:
+    return {"runtime": "shflbw", "variant": variant, "weights": weights, **more}
+
+
+def time_layers(
+    options: argparse.Namespace, program: str, peers: dict[str, list[str]], groups: list[LayerGroup]
+) -> None:
+    """Prints a row for each group, and in it the speed-up over the fastest of each list of peers."""
+
+    def geomean(rows: list[dict[str, float]], names: list[str]) -> str:
+        if not any(name in rows[0] for name in names):
+            return ""
+        ratios = (min(row[name] for name in names if name in row) / row["shflbw"] for row in rows)
+        return f"{statistics.geometric_mean(ratios):.2f}"
+
+    for name, share, cases in groups:
+        if not re.search(options.only, f"{name} {share}"):
+            continue
+        command = [options.build / "bench" / program, str(options.thread_count), str(share), "0.2"]
+        lines = subprocess.check_output([*command, *cases], text=True).splitlines()
+        rows = [json.loads(line) for line in lines]
+        print(*lines, sep="\n", file=sys.stderr)
+        print_row([name, f"{share:.0%}", *(geomean(rows, names) for names in peers.values())])
+
+
+def layer_groups(options: argparse.Namespace) -> list[LayerGroup]:
+    suites = [f"transformer:{options.max_tokens}", f"gnmt:{options.max_tokens}"]
+    return [
+        *((suite, share, [suite]) for suite in suites for share in (0.5, 0.75, 0.9)),
+        ("resnet50:4", 0.75, ["resnet50:4"]),
+        ("1, 4 and 8 tokens", 0.75, FEW_TOKENS),
+        ("off the list", 0.75, OFF_THE_LIST),
+    ]
 
 
 def layers(options: argparse.Namespace) -> None:
-    def geomean(rows: list[dict[str, float]], peers: list[str]) -> str:
-        if not any(peer in rows[0] for peer in peers):
-            return ""
-        ratios = (min(row[peer] for peer in peers if peer in row) / row["shflbw"] for row in rows)
-        return f"{statistics.geometric_mean(ratios):.2f}"
-
     peers = {
         "best dense": ["onednn", "openblas"],
         "oneDNN": ["onednn"],
@@ -139,26 +166,13 @@ def layers(options: argparse.Namespace) -> None:
         "vector-wise": ["vector"],
     }
     print_head("Single layers, geomean of the speed-ups", options, ["layers", "sparsity", *peers])
-    suites = [f"transformer:{options.max_tokens}", f"gnmt:{options.max_tokens}"]
-    groups = [(suite, share, [suite]) for suite in suites for share in (0.5, 0.75, 0.9)]
-    groups += [
-        ("resnet50:4", 0.75, ["resnet50:4"]),
-        ("1, 4 and 8 tokens", 0.75, FEW_TOKENS),
-        ("off the list", 0.75, OFF_THE_LIST),
-    ]
-    for name, share, cases in groups:
-        if not re.search(options.only, f"{name} {share}"):
-            continue
-        command = [
-            options.build / "bench/layer_peers",
-            str(options.thread_count),
-            str(share),
-            "0.2",
-        ]
-        lines = subprocess.check_output([*command, *cases], text=True).splitlines()
-        rows = [json.loads(line) for line in lines]
-        print(*lines, sep="\n", file=sys.stderr)
-        print_row([name, f"{share:.0%}", *(geomean(rows, names) for names in peers.values())])
+    time_layers(options, "layer_peers", peers, layer_groups(options))
+
+
+def layers_int8(options: argparse.Namespace) -> None:
+    peers = {"oneDNN int8": ["onednn"], "our dense int8": ["dense"]}
+    print_head("int8 layers, geomean of the speed-ups", options, ["layers", "sparsity", *peers])
+    time_layers(options, "int8_peers", peers, layer_groups(options))
 
 
 def inference(
@@ -178,19 +192,40 @@ def inference(
 
 def resnet(options: argparse.Namespace) -> None:
     jobs: dict[str, Job] = {
-        "sparse": ours("f32"),
+        "sparse": ours("masked"),
         "our dense": ours("dense"),
-        "ONNX Runtime": {"runtime": "onnxruntime"},
+        "ONNX Runtime": {"runtime": "onnxruntime", "variant": "f32"},
         "PyTorch": {"runtime": "pytorch"},
     }
     inference(options, "ResNet50", [1, 16], jobs)
 
 
+def resnet_int8(options: argparse.Namespace) -> None:
+    jobs: dict[str, Job] = {
+        "sparse int8": ours("masked", "int8"),
+        "our sparse f32": ours("masked"),
+        "our dense int8": ours("dense", "int8"),
+        "ONNX Runtime int8": {"runtime": "onnxruntime", "variant": "int8"},
+        "OpenVINO int8": {"runtime": "openvino"},
+    }
+    inference(options, "ResNet50", [1, 16], jobs)
+
+
+def transformer_int8(options: argparse.Namespace) -> None:
+    jobs: dict[str, Job] = {
+        "sparse int8": ours("masked", "int8"),
+        "our sparse f32": ours("masked"),
+        "our dense int8": ours("dense", "int8"),
+        "CTranslate2 int8": {"runtime": "ctranslate2", "variant": "int8"},
+    }
+    inference(options, "Transformer-base", [1, 32], jobs)
+
+
 def transformer(options: argparse.Namespace) -> None:
     jobs: dict[str, Job] = {
-        "sparse": ours("f32"),
-        "sparse f16": ours("f16"),
-        "sparse f16, output too": ours("f16", prunes_output=1),
+        "sparse": ours("masked"),
+        "sparse f16": ours("masked", weights="f16"),
+        "sparse f16, output too": ours("masked", weights="f16", prunes_output=1),
         "CTranslate2 f32": {"runtime": "ctranslate2", "variant": "float32"},
         "CTranslate2 int8": {"runtime": "ctranslate2", "variant": "int8"},
     }
@@ -215,7 +250,8 @@ def training(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (layers, resnet, transformer, training)}
+    in_int8 = (layers_int8, resnet_int8, transformer_int8)
+    parts = {part.__name__: part for part in (*in_int8, layers, resnet, transformer, training)}
     parser = argparse.ArgumentParser(prog="bench/run.sh", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--only", default="", metavar="REGEX", help="only the rows that match")

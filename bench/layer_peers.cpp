@@ -2,8 +2,6 @@
 // Eigen's CSR product, all in turns. Prints one JSON object a layer, for compare.py.
 //
 //   layer_peers THREADS SPARSITY SECONDS CASE...
-//
-// A case is M,N,K, or transformer:CAP, gnmt:CAP or resnet50:BATCH.
 
 #include <algorithm>
 #include <iostream>
@@ -12,6 +10,8 @@
 #include <openblas-openmp/cblas.h>
 
 #include <shflbw/tasks/speed/layer_timing.h>
+
+#include "named_cases.h"
 
 namespace shflbw {
 namespace {
@@ -111,17 +111,6 @@ Json time_against_peers(const BenchCase& shape, const BenchSettings& settings) {
   Json row = Json::object({{"name", shape.name}});
   for (size_t i = 0; i < names.size(); ++i) row.set(names[i], ms[i]);
   return row;
-}
-
-std::vector<BenchCase> cases_named(const std::string& text) {
-  const size_t colon = text.find(':');
-  if (colon == std::string::npos) return {parse_bench_shape(text)};
-  const std::string suite = text.substr(0, colon);
-  const int64_t size = std::stol(text.substr(colon + 1));
-  if (suite == "transformer") return transformer_suite(size);
-  if (suite == "gnmt") return gnmt_suite(size);
-  if (suite == "resnet50") return resnet50_suite(size);
-  throw std::invalid_argument("there is no suite " + suite);
 }
 
 }  // namespace

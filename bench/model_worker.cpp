@@ -12,6 +12,7 @@
 #include <shflbw/models/resnet.h>
 #include <shflbw/models/transformer.h>
 #include <shflbw/prune/schedule.h>
+#include <shflbw/tasks/ranges.h>
 #include <shflbw/tasks/speed/layer_timing.h>
 #include <shflbw/train/loop/update.h>
 
@@ -135,7 +136,9 @@ std::function<void()> prepare_work(const WorkerJob& job) {
   const std::string& variant = job.text("variant");
   if (variant != "dense" && variant != "admm") set_random_masks(*subject.network, job, random);
   if (job.text("task") == "train") return training_step(subject, variant == "admm");
-  pack_as(*subject.network, Kernels::kSparse, variant == "f16" ? DType::kF16 : DType::kF32);
+  const DType storage = dtype_named(job.text("weights"));
+  if (storage == DType::kI8) measure_ranges(*subject.network, subject.infer);
+  pack_as(*subject.network, Kernels::kSparse, storage);
   return [subject] {
     const NoGrad no_grad;
     subject.infer();

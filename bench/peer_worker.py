@@ -6,9 +6,11 @@ seconds.
 
 import contextlib
 import importlib
+import os
 import sys
 import tempfile
 import time
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -51,20 +53,63 @@ def pytorch(job: Job) -> Work:
     return torch.inference_mode()(lambda: network(images))
 
 
-def onnxruntime(job: Job) -> Work:
-    import onnxruntime as ort
+def export_resnet(job: Job, folder: str) -> tuple[Path, Any]:
+    """The ONNX file, and a batch of images for it."""
     import torch
     import torch_models
 
     images = torch_models.images(job)
+    path = Path(folder, "model.onnx")
+    torch.onnx.export(
+        torch_models.resnet(job).eval(), (images,), path, input_names=["images"], verbose=False
+    )
+    return path, images.numpy()
+
+
+def quantize_for_onnxruntime(path: Path, images: Any) -> Path:
+    """Static ranges, unsigned activations and a scale for each row, its fastest form on x86."""
+    from onnxruntime import quantization
+
+    batches = iter([{"images": images}])
+    reader = types.SimpleNamespace(get_next=lambda: next(batches, None))
+    quantized = path.with_name("int8.onnx")
+    quantization.quantize_static(
+        path,
+        quantized,
+        reader,
+        quant_format=quantization.QuantFormat.QOperator,
+        per_channel=True,
+        activation_type=quantization.QuantType.QUInt8,
+    )
+    return quantized
+
+
+def onnxruntime(job: Job) -> Work:
+    import onnxruntime as ort
+
     options = ort.SessionOptions()
     options.intra_op_num_threads = int(job["threads"])
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.onnx")
-        torch.onnx.export(torch_models.resnet(job).eval(), (images,), path, verbose=False)
+        path, images = export_resnet(job, folder)
+        if job["variant"] == "int8":
+            path = quantize_for_onnxruntime(path, images)
         session = ort.InferenceSession(path, options, providers=["CPUExecutionProvider"])
-    feed = {session.get_inputs()[0].name: images.numpy()}
-    return lambda: session.run(None, feed)
+    return lambda: session.run(None, {"images": images})
+
+
+def openvino(job: Job) -> Work:
+    """In int8, as its own quantiser leaves the model."""
+    os.environ["OPENVINO_TELEMETRY_OPTOUT"] = "1"
+    import nncf
+    import openvino as ov
+
+    core = ov.Core()
+    with tempfile.TemporaryDirectory() as folder:
+        path, images = export_resnet(job, folder)
+        model = nncf.quantize(core.read_model(path), nncf.Dataset([images]), subset_size=1)
+        settings = {"INFERENCE_NUM_THREADS": int(job["threads"]), "PERFORMANCE_HINT": "LATENCY"}
+        request = core.compile_model(model, "CPU", settings).create_infer_request()
+    return lambda: request.infer([images], share_inputs=True)
 
 
 def ctranslate2_spec(job: Job, words: list[str]) -> Any:
@@ -128,6 +173,7 @@ def main() -> None:
     prepare, module = {
         "pytorch": (pytorch, "torch_models"),
         "onnxruntime": (onnxruntime, "torch_models"),
+        "openvino": (openvino, "torch_models"),
         "ctranslate2": (ctranslate2, "ctranslate2"),
     }[job["runtime"]]
     # Imported first, so that the memory of the libraries themselves can be told apart.

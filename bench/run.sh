@@ -13,4 +13,5 @@ say "Installing what is missing of bench/requirements.txt into $venv"
 configure
 compile model_worker
 compile layer_peers
+compile int8_peers
 exec "$venv/bin/python" "$root/bench/compare.py" --build "$build" "$@"

@@ -31,6 +31,11 @@ std::shared_ptr<void> BlockCache::allocate(int64_t bytes) {
           }};
 }
 
+void BlockCache::release_idle() {
+  const std::lock_guard lock(mutex_);
+  release_oldest_until(0);
+}
+
 int64_t BlockCache::reserved_bytes() const {
   const std::lock_guard lock(mutex_);
   return reserved_bytes_;

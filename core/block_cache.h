@@ -18,6 +18,9 @@ class BlockCache {
 
   std::shared_ptr<void> allocate(int64_t bytes);
 
+  /// Gives all idle blocks back to the system.
+  void release_idle();
+
   /// Bytes held from the system, in use or idle.
   int64_t reserved_bytes() const;
 

@@ -14,8 +14,8 @@ struct DTypeFacts {
   int64_t bytes;
 };
 
-constexpr std::array<DTypeFacts, 6> kDTypeFacts = {
-    {{"f32", 4}, {"f16", 2}, {"bf16", 2}, {"i32", 4}, {"i64", 8}, {"u8", 1}}};
+constexpr std::array<DTypeFacts, 7> kDTypeFacts = {
+    {{"f32", 4}, {"f16", 2}, {"bf16", 2}, {"i32", 4}, {"i64", 8}, {"u8", 1}, {"int8", 1}}};
 
 template <class Visitor>
 void visit_floating(DType dtype, Visitor visit) {
@@ -33,6 +33,12 @@ int64_t size_of(DType dtype) {
 
 std::string_view to_string(DType dtype) {
   return kDTypeFacts.at(static_cast<size_t>(dtype)).name;
+}
+
+DType dtype_named(std::string_view name) {
+  const auto* facts = std::ranges::find(kDTypeFacts, name, &DTypeFacts::name);
+  require(facts != kDTypeFacts.end(), "there is no type '{}'", name);
+  return static_cast<DType>(facts - kDTypeFacts.begin());
 }
 
 void convert_floats(const void* source, DType from, void* target, DType to, int64_t count) {

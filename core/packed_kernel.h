@@ -11,14 +11,25 @@ namespace shflbw {
 /// GELU is the exact form, with erf. Swish is x * sigmoid(x).
 enum class Activation : uint8_t { kNone, kRelu, kGelu, kSwish };
 
+/// The least and the greatest of some values.
+struct ValueRange {
+  float low = 0;
+  float high = 0;
+
+  bool operator==(const ValueRange&) const = default;
+};
+
 /// What is fixed when a weight is packed.
 struct PackSpec {
   /// [M] on the host, or undefined.
   Tensor bias;
   /// Absent for a linear layer. A filter's K columns run over (channel, y, x), as in PyTorch.
   std::optional<ConvGeometry> convolution;
-  /// How the kernel keeps the weights: kF32, or kF16 to halve the bytes read. Sums are always f32.
+  /// How the kernel keeps the weights: kF32, or kF16 to halve the bytes read, with sums in f32. On
+  /// the CPU also kI8, which rounds the inputs to bytes as well and sums integers.
   DType storage = DType::kF32;
+  /// Of an int8 convolution's sums before the activation. With it the output may stay in bytes.
+  std::optional<ValueRange> range = std::nullopt;
 };
 
 /// The work fused into the write-back: y = activation(x * W^T + bias + residual).

@@ -45,6 +45,10 @@ Tensor Tensor::in_layout(Shape shape, Device device, int layout, int64_t bytes) 
   return tensor;
 }
 
+Tensor Tensor::without_values(Shape shape) {
+  return in_layout(std::move(shape), Device::kCpu, kAbsentLayout, 0);
+}
+
 Tensor Tensor::from_host(const void* values, int64_t count, DType dtype, Shape shape,
                          Device device) {
   require(count == element_count(shape), "{} values do not fill shape {}", count, shape);
@@ -67,6 +71,7 @@ void* Tensor::checked_data(DType wanted) const {
   if (!defined()) return nullptr;
   require(dtype_ == wanted, "expected a tensor of {}, found {}", to_string(wanted),
           to_string(dtype_));
+  require(layout_ != kAbsentLayout, "only a packed kernel has this tensor's values");
   require(layout_ == kPlainLayout, "this tensor is in a packed kernel's layout; call plain()");
   return raw();
 }
@@ -102,6 +107,7 @@ Tensor Tensor::to(Device device) const {
 }
 
 Tensor Tensor::plain() const {
+  require(layout_ != kAbsentLayout, "only a packed kernel has this tensor's values");
   return layout_ == kPlainLayout ? *this : backend(device_).to_plain_layout(*this);
 }
 

@@ -38,6 +38,9 @@ class Tensor {
   /// Room for f32 values of `shape`, arranged in `bytes` bytes as the back end's `layout` says.
   static Tensor in_layout(Shape shape, Device device, int layout, int64_t bytes);
 
+  /// Stands for an f32 host tensor whose values are kept elsewhere. Reading it throws.
+  static Tensor without_values(Shape shape);
+
   bool defined() const { return memory_ != nullptr; }
   const Shape& shape() const { return shape_; }
   int rank() const { return static_cast<int>(shape_.size()); }
@@ -84,6 +87,8 @@ class Tensor {
   float item() const;
 
  private:
+  static constexpr int kAbsentLayout = -1;
+
   static Tensor allocate(Shape shape, Device device, DType dtype, int64_t bytes);
   static Tensor from_host(const void* values, int64_t count, DType dtype, Shape shape,
                           Device device);

@@ -38,6 +38,10 @@ class Parameter {
   /// Replaces the variable, so move a model before giving it to an optimizer.
   virtual void move_to(Device device);
 
+ protected:
+  /// Frees the values, and keeps the shape.
+  void drop_values() { variable_ = Variable(Tensor::without_values(value().shape())); }
+
  private:
   Variable variable_;
   Init init_;

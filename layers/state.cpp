@@ -100,12 +100,21 @@ void load_state(Module& module, const WeightFile& file, std::string_view source)
   module.unpack();
   for (const Named<Weight>& weight : module.weights()) weight.item->clear_mask();
   for (const Named<Parameter>& parameter : module.parameters()) {
-    const Tensor& stored = file.tensors.at(stored_names.at(parameter.name));
-    parameter.item->value().copy_from(stored.cast(DType::kF32));
+    const std::string& name = stored_names.at(parameter.name);
+    const auto packed = file.unexpanded.find(name);
+    const Tensor& value = parameter.item->value();
+    if (packed == file.unexpanded.end()) {
+      value.copy_from(file.tensors.at(name).cast(DType::kF32));
+    } else if (auto* weight = dynamic_cast<Weight*>(parameter.item)) {
+      weight->load_for_packing(packed->second);
+    } else {
+      value.copy_from(packed->second->to_dense().reshape(value.shape()));
+    }
   }
   for (const Named<Weight>& weight : module.weights()) {
     const auto mask = file.masks.find(stored_names.at(weight.name));
-    if (mask != file.masks.end()) weight.item->set_mask(mask->second);
+    if (mask != file.masks.end() && weight.item->mask() == nullptr)
+      weight.item->set_mask(mask->second);
   }
 }
 

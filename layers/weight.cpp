@@ -7,6 +7,7 @@
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/ops/linear.h>
 #include <shflbw/core/sparse/auto_kernel.h>
+#include <shflbw/core/sparse/byte_weights.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/layers/weight.h>
@@ -24,10 +25,21 @@ Tensor host_weight_with_scaled_rows(const Tensor& weight, const Tensor& row_scal
   return scaled;
 }
 
-bool fits_f16(const Tensor& host) {
+SparseMatrix with_scaled_rows(SparseMatrix matrix, const Tensor& row_scale) {
+  if (!row_scale.defined()) return matrix;
+  const std::vector<float> factors = row_scale.to_vector();
+  for (int64_t position = 0; position < matrix.rows; ++position) {
+    const int64_t group = position / matrix.vector;
+    const float factor = factors.at(matrix.row_order[position]);
+    for (int64_t at = matrix.offsets[group]; at < matrix.offsets[group + 1]; ++at)
+      matrix.values[at * matrix.vector + position % matrix.vector] *= factor;
+  }
+  return matrix;
+}
+
+bool fits_f16(std::span<const float> values) {
   constexpr float kLargest = 65504;
-  return std::none_of(host.data(), host.data() + host.size(),
-                      [](float value) { return std::abs(value) > kLargest; });
+  return std::ranges::none_of(values, [](float value) { return std::abs(value) > kLargest; });
 }
 
 }  // namespace
@@ -64,21 +76,57 @@ void Weight::mask_value() const {
   if (mask_) zero_pruned(value(), keep_);
 }
 
+PackSpec Weight::spec_for(std::span<const float> values, const Tensor& bias) const {
+  PackSpec spec{bias.to(Device::kCpu), convolution_, DType::kF32, range_};
+  if (storage_ == DType::kI8) {
+    require(value().device() == Device::kCpu, "int8 kernels run only on the CPU");
+    if (fits_int8(values, value().size() / value().dim(0))) spec.storage = storage_;
+  }
+  // A dense convolution is bound by arithmetic, and gains nothing from fewer bytes.
+  if (storage_ == DType::kF16 && (mask_ || !convolution_) && fits_f16(values))
+    spec.storage = storage_;
+  return spec;
+}
+
 void Weight::pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale) {
   packed_bias_ = bias.raw();
-  const Device device = value().device();
-  const Tensor host = host_weight_with_scaled_rows(value(), row_scale);
-  // A dense convolution is bound by arithmetic, and gains nothing from fewer bytes.
-  const bool halves = storage_ == DType::kF16 && (mask_ || !convolution_) && fits_f16(host);
-  const PackSpec spec{bias.to(Device::kCpu), convolution_, halves ? DType::kF16 : DType::kF32};
-  if (!mask_ || !has_sparse_kernel(mask_->pattern) || kernels == Kernels::kDense) {
-    kernel_ = backend(device).pack_dense(host, spec);
+  Backend& device = backend(value().device());
+  if (!mask_) {
+    const Tensor host = host_weight_with_scaled_rows(value(), row_scale);
+    kernel_ =
+        device.pack_dense(host, spec_for({host.data(), static_cast<size_t>(host.size())}, bias));
     return;
   }
-  kernel_ = backend(device).pack_sparse(SparseMatrix::pack(host, *mask_), spec);
-  if (kernels == Kernels::kAuto) {
-    kernel_ = make_auto_kernel(device, std::move(kernel_), backend(device).pack_dense(host, spec));
+  const SparseMatrix matrix =
+      with_scaled_rows(unexpanded_ ? *unexpanded_ : SparseMatrix::pack(value(), *mask_), row_scale);
+  const PackSpec spec = spec_for(matrix.values, bias);
+  const auto pack_dense = [&] {
+    return device.pack_dense(matrix.to_dense().reshape(value().shape()), spec);
+  };
+  if (!has_sparse_kernel(mask_->pattern) || kernels == Kernels::kDense) {
+    kernel_ = pack_dense();
+    return;
   }
+  kernel_ = device.pack_sparse(matrix, spec);
+  if (kernels == Kernels::kAuto)
+    kernel_ = make_auto_kernel(value().device(), std::move(kernel_), pack_dense());
+}
+
+void Weight::load_for_packing(std::shared_ptr<const SparseMatrix> matrix) {
+  if (is_table_) {
+    value().copy_from(matrix->to_dense().reshape(value().shape()));
+    return set_mask(matrix->mask());
+  }
+  clear_mask();
+  drop_values();
+  mask_ = matrix->mask();
+  unexpanded_ = std::move(matrix);
+}
+
+void Weight::keep_only_kernel() {
+  keep_ = {};
+  unexpanded_.reset();
+  if (kernel_ && !is_table_) drop_values();
 }
 
 std::string Weight::kernel_description() const {

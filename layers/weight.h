@@ -3,6 +3,7 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 
 #include <shflbw/core/packed_kernel.h>
@@ -12,6 +13,7 @@
 namespace shflbw {
 
 class Affine;
+struct SparseMatrix;
 
 /// Which kernels evaluate masked weights. kAuto times both at each input size and takes the faster.
 enum class Kernels : uint8_t { kSparse, kDense, kAuto };
@@ -56,8 +58,13 @@ class Weight final : public Parameter {
   void set_gates(int gates) { gates_ = gates; }
   int gates() const { return gates_; }
 
-  /// How kernels packed from now on keep the values: kF32, or kF16 if all of them fit.
+  /// How kernels packed from now on keep the values: kF32, or else kF16 or, on the CPU, kI8 if all
+  /// of them fit that type.
   void set_storage(DType storage) { storage_ = storage; }
+  /// Of a convolution's sums before the activation, as calibration found them. With it, an int8
+  /// kernel hands bytes to the next one.
+  void set_range(std::optional<ValueRange> range) { range_ = range; }
+  const std::optional<ValueRange>& range() const { return range_; }
   /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
   void pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale = {});
   void unpack() { kernel_.reset(); }
@@ -65,6 +72,14 @@ class Weight final : public Parameter {
   bool is_packed_with(const Tensor& bias) const { return kernel_ && packed_bias_ == bias.raw(); }
   /// The packed kernel's description; empty if there is none.
   std::string kernel_description() const;
+
+  /// An embedding reads rows of the values, so they must stay beside any kernel.
+  void mark_as_table() { is_table_ = true; }
+  /// Takes values and mask from `matrix`, for a weight on the host that will only be packed. Unless
+  /// it is a table, it is never expanded.
+  void load_for_packing(std::shared_ptr<const SparseMatrix> matrix);
+  /// Leaves the kernel with the only copy of the values. Nothing but apply_packed works after that.
+  void keep_only_kernel();
 
   /// The product through the packed kernel.
   Tensor apply_packed(const Tensor& input, const Epilogue& epilogue);
@@ -82,6 +97,8 @@ class Weight final : public Parameter {
   void move_to(Device device) override;
 
  private:
+  PackSpec spec_for(std::span<const float> values, const Tensor& bias) const;
+
   Pruning pruning_;
   std::optional<ConvGeometry> convolution_;
   std::optional<Mask> mask_;
@@ -89,6 +106,10 @@ class Weight final : public Parameter {
   int products_ = 0;
   int gates_ = 1;
   DType storage_ = DType::kF32;
+  std::optional<ValueRange> range_;
+  bool is_table_ = false;
+  /// In place of the values, after load_for_packing.
+  std::shared_ptr<const SparseMatrix> unexpanded_;
   std::unique_ptr<PackedKernel> kernel_;
   const void* packed_bias_ = nullptr;
   Observer observer_;

@@ -84,8 +84,9 @@ ResNet::ResNet(const ResNetConfig& config)
 }
 
 Variable ResNet::forward(const Variable& images) {
-  Variable x =
-      stem_->forward(images, {.activation = Activation::kRelu, .keep_layout = !pools_stem_});
+  // Pooling reads the bytes of an int8 kernel, but not the layout of a GPU's.
+  const bool hands_on = !pools_stem_ || images.value().device() == Device::kCpu;
+  Variable x = stem_->forward(images, {.activation = Activation::kRelu, .keep_layout = hands_on});
   if (pools_stem_) x = max_pool(x, same_padding(3, 2));
   for (ResidualBlock* block : blocks_) x = block->forward(x);
   return classifier_->forward(global_average_pool(x));

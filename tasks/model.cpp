@@ -3,8 +3,11 @@
 #include <optional>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/io/diagnosis.h>
 #include <shflbw/layers/state.h>
 #include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/ranges.h>
 #include <shflbw/tasks/task.h>
 
 namespace shflbw {
@@ -50,6 +53,7 @@ int64_t calibration_share(int64_t available, int64_t wanted, const std::filesyst
 WeightFile to_weight_file(const Model& model) {
   WeightFile file = state_of(model.network());
   model.describe(file);
+  store_ranges(model.network(), file);
   return file;
 }
 
@@ -66,6 +70,7 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
   config.finish();
   std::unique_ptr<Model> model = build();
   load_state(model->network(), file, source);
+  naming_file(source, [&] { restore_ranges(file, model->network()); });
   return model;
 }
 
@@ -75,6 +80,31 @@ std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device devi
   model->network().move_to(device);
   pack_as(model->network(), kernels, storage);
   return model;
+}
+
+std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Device device,
+                                         Kernels kernels, DType storage) {
+  std::error_code error;
+  if (device != Device::kCpu || std::filesystem::is_directory(path, error)) {
+    return load_model(path, device, kernels, storage);
+  }
+  std::unique_ptr<Model> model;
+  {
+    const WeightFile file = read_unexpanded(path);
+    cpu::release_idle_memory();
+    model = restore_model(file, path.string());
+  }
+  cpu::release_idle_memory();
+  pack_as(model->network(), kernels, storage);
+  for (const Named<Weight>& weight : model->network().weights()) weight.item->keep_only_kernel();
+  cpu::release_idle_memory();
+  return model;
+}
+
+void require_device_for(DType storage, Device device) {
+  if (storage == DType::kI8 && device != Device::kCpu) {
+    fail_input("int8 kernels run only on the CPU; add --device cpu");
+  }
 }
 
 void pack_as(Module& network, Kernels kernels, DType storage) {

@@ -106,6 +106,14 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
                                   DType storage = DType::kF32);
 
+/// The same for a model that is only evaluated as it is. On the CPU, packed weights go straight to
+/// their kernels, which keep the only copy, so the model cannot be copied, saved or packed again.
+std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Device device,
+                                         Kernels kernels, DType storage = DType::kF32);
+
+/// Throws an InputError unless the device has kernels for weights kept as `storage`.
+void require_device_for(DType storage, Device device);
+
 /// Packs every weight, to be kept as `storage`.
 void pack_as(Module& network, Kernels kernels, DType storage);
 

@@ -7,13 +7,21 @@ namespace shflbw {
 
 void ModelLoader::declare(Options& options) {
   options.add_kernels();
-  options.add("--weights", weights_, "How CPU kernels keep weights; f16 halves the bytes read")
-      .choices({"f32", "f16"});
+  options
+      .add("--weights", weights_,
+           "Of CPU kernels: f16 halves the bytes read, and int8 computes in integers")
+      .choices({"f32", "f16", "int8"});
+}
+
+DType ModelLoader::storage(Device device) const {
+  const DType storage = dtype_named(weights_);
+  require_device_for(storage, device);
+  return storage;
 }
 
 std::unique_ptr<Model> ModelLoader::load(const std::filesystem::path& path,
                                          const Console& console) const {
-  return load_model(path, console.device, console.kernels, storage());
+  return load_packed_model(path, console.device, console.kernels, storage(console.device));
 }
 
 void log_kernel_choices(const Model& model, const Console& console) {

@@ -10,7 +10,8 @@ class ModelLoader {
  public:
   void declare(Options& options);
 
-  DType storage() const { return weights_ == "f16" ? DType::kF16 : DType::kF32; }
+  /// Throws an InputError if the device has no such kernels.
+  DType storage(Device device) const;
   std::unique_ptr<Model> load(const std::filesystem::path& path, const Console& console) const;
 
  private:

@@ -134,9 +134,10 @@ class BenchCommand final : public Command {
     if (plain_layout_ || most_tokens_ != kUsualMostTokens) {
       console.err << "warning: --plain-layout and --max-tokens have no effect on a model\n";
     }
+    const DType storage = loader_.storage(console.device);
     const std::unique_ptr<Model> model = load_model(model_, console.device, Kernels::kDense);
-    const ModelSpeed speed = measure_speed(*model, model->workload(batch_size_), console.kernels,
-                                           seconds_, loader_.storage());
+    const ModelSpeed speed =
+        measure_speed(*model, model->workload(batch_size_), console.kernels, seconds_, storage);
     if (speed.layers.empty())
       console.err << "This model has no pruned layer, so both sides are dense.\n";
     BenchReport report(speed.layers);
@@ -144,7 +145,7 @@ class BenchCommand final : public Command {
     report.add_layers("dense_rows", speed.dense_layers);
     report.add_total("between", "between layers", speed.between_layers);
     report.add_total("model", "whole model", speed.whole_model);
-    report.set("weights", to_string(loader_.storage()));
+    report.set("weights", to_string(storage));
     report.set("scattered", speed.is_scattered());
     report.print(console, speed.workload);
     if (speed.is_scattered()) console.err << "warning: the times " << kScatterAdvice << '\n';
@@ -183,7 +184,7 @@ class BenchCommand final : public Command {
     BenchSettings settings{.device = device,
                            .shuffles_rows = pattern_ != "vector",
                            .keeps_layout = !plain_layout_,
-                           .storage = loader_.storage(),
+                           .storage = loader_.storage(device),
                            .seconds = seconds_};
     if (!sparsity_.empty()) settings.sparsity = parse_sparsity_option(sparsity_);
     if (vector_ != 0) settings.vector = vector_;

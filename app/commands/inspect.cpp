@@ -25,6 +25,11 @@ struct TensorTotals {
   }
 };
 
+/// With a scale for each row, if `type` is int8.
+int64_t dense_bytes(const Tensor& tensor, DType type) {
+  return type == DType::kI8 ? tensor.size() + tensor.dim(0) * size_of(DType::kF32) : tensor.bytes();
+}
+
 std::string shown_name(const ListedTensor& layer) {
   return layer.name + (layer.aliases.empty() ? "" : " (tied)");
 }
@@ -59,16 +64,17 @@ class InspectCommand final : public Command {
     TensorTotals pruned;
     for (const ListedTensor& layer : list_tensors(file)) {
       const Tensor& tensor = *layer.tensor;
+      const DType type = file.int8_names.contains(layer.name) ? DType::kI8 : tensor.dtype();
       const int64_t bytes = layer.mask != nullptr && file.was_packed
-                                ? packed_bytes(*layer.mask, tensor.dtype())
-                                : tensor.bytes();
+                                ? packed_bytes(*layer.mask, type)
+                                : dense_bytes(tensor, type);
       all.add(tensor, bytes);
       if (layer.mask != nullptr) pruned.add(tensor, bytes);
       if (tensor.rank() < 2 && !lists_all_) continue;
       layers.push(layer.json().set("bytes", bytes).set("dense_bytes", tensor.bytes()));
-      table.add({shown_name(layer), to_string(tensor.shape()),
-                 std::string(to_string(tensor.dtype())), layer.pattern_and_vector(),
-                 format_percent(layer.sparsity()), format_bytes(bytes)});
+      table.add({shown_name(layer), to_string(tensor.shape()), std::string(to_string(type)),
+                 layer.pattern_and_vector(), format_percent(layer.sparsity()),
+                 format_bytes(bytes)});
     }
 
     const double sparsity = masked_sparsity(file);

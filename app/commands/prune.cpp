@@ -15,6 +15,7 @@
 #include <shflbw/tasks/config/choices.h>
 #include <shflbw/tasks/import/foreign_weights.h>
 #include <shflbw/tasks/import/implied_config.h>
+#include <shflbw/tasks/ranges.h>
 #include <shflbw/train/plan/prune_config.h>
 #include <shflbw/train/run/cut.h>
 #include <shflbw/train/run/imported_model.h>
@@ -184,6 +185,7 @@ class PruneCommand final : public Command {
   void cut_by_magnitude(double asked, const Console& console) const {
     WeightFile file = read_weights(input_, console.err);
     drop_training_state(file);
+    drop_ranges(file);
     const PrunePlan plan = make_plan(
         naming_file(input_.path, [&] { return prunable_tensors(file); }), magnitude_config(asked));
 

@@ -32,10 +32,15 @@ void WeightOutput::declare(Options& options) {
   options.add("--format", format_, "dense writes ordinary tensors that hold zeros, for PyTorch")
       .choices({"sparse", "dense"});
   options.add("--dtype", dtype_, "The type of the stored values; by default each tensor's own")
-      .choices({"f32", "f16", "bf16"});
+      .choices({"f32", "f16", "bf16", "int8"});
 }
 
 void WeightOutput::check(const fs::path& input) const {
+  if (dtype_ == "int8" && format_ == "dense") {
+    fail_input(
+        "PyTorch cannot load int8 weights with their scales; leave out --format dense, or give "
+        "--dtype f16");
+  }
   std::error_code error;
   if (fs::equivalent(input, path_, error) ||
       fs::equivalent(weights_at(input), weights_at(path_), error)) {
@@ -46,9 +51,7 @@ void WeightOutput::check(const fs::path& input) const {
 std::string WeightOutput::write(const WeightFile& file, const Console& console,
                                 Json& result) const {
   WriteOptions options{format_ == "dense" ? WeightFormat::kDense : WeightFormat::kSparse};
-  for (const DType dtype : {DType::kF32, DType::kF16, DType::kBF16}) {
-    if (dtype_ == to_string(dtype)) options.dtype = dtype;
-  }
+  if (!dtype_.empty()) options.dtype = dtype_named(dtype_);
   if (options.format == WeightFormat::kDense && came_from_folder(file) &&
       path_.extension() != ".safetensors" && !has_pytorch_suffix(path_)) {
     write_model_folder(path_, file, options);

@@ -1,6 +1,7 @@
 #include <cstdlib>
 #include <cstring>
 
+#include <malloc.h>
 #include <sys/mman.h>
 
 #include <shflbw/core/block_cache.h>
@@ -40,15 +41,18 @@ class CpuBackend final : public Backend {
   void conv_backward_filters(const Convolution& conv) override { cpu::conv_backward_filters(conv); }
 
   std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) override {
-    return cpu::pack_dense(weight, spec);
+    return spec.storage == DType::kI8 ? pack_int8(weight, spec) : cpu::pack_dense(weight, spec);
   }
   std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight,
                                             const PackSpec& spec) override {
-    return cpu::pack_sparse(weight, spec);
+    return spec.storage == DType::kI8 ? pack_int8(weight, spec) : cpu::pack_sparse(weight, spec);
   }
   Tensor to_plain_layout(const Tensor& tensor) override {
+    if (is_in_bytes(tensor)) return bytes_to_plain(tensor);
     return tensor.layout() == kBlockedLayout ? blocked_to_plain(tensor) : panels_to_plain(tensor);
   }
+
+  void release_idle() { cache_.release_idle(); }
 
  private:
   BlockCache cache_{acquire_block, [](void* memory) { std::free(memory); }};
@@ -60,6 +64,13 @@ Backend& backend() {
   // Never destroyed: tensors with static or thread lifetime return their blocks at exit.
   static auto* const instance = new CpuBackend;
   return *instance;
+}
+
+void release_idle_memory() {
+  static_cast<CpuBackend&>(backend()).release_idle();
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
 }
 
 }  // namespace shflbw::cpu

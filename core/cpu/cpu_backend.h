@@ -6,6 +6,9 @@ namespace shflbw::cpu {
 
 Backend& backend();
 
+/// Returns freed memory to the system, as after loading a model.
+void release_idle_memory();
+
 // The parts of the back end, each in a source file of its own.
 
 void gemm(const Gemm& product);
@@ -16,11 +19,23 @@ void conv_backward_filters(const Convolution& conv);
 
 std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec);
 std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight, const PackSpec& spec);
+/// Those two for a `spec` whose storage is int8.
+std::unique_ptr<PackedKernel> pack_int8(const Tensor& weight, const PackSpec& spec);
+std::unique_ptr<PackedKernel> pack_int8(const SparseMatrix& weight, const PackSpec& spec);
 
 /// Dense convolutions may leave images in oneDNN's nChw8c. Sparse kernels leave panels, whose
 /// layout numbers are positive.
 inline constexpr int kBlockedLayout = -8;
 Tensor blocked_to_plain(const Tensor& images);
 Tensor panels_to_plain(const Tensor& panels);
+
+/// int8 convolutions leave panels of bytes, whose layout number is this plus their width.
+inline constexpr int kByteLayouts = 1000;
+inline bool is_in_bytes(const Tensor& images) {
+  return images.device() == Device::kCpu && images.layout() > kByteLayouts;
+}
+Tensor bytes_to_plain(const Tensor& images);
+/// Max pooling from bytes to bytes.
+Tensor max_pool_bytes(const Tensor& images, const ConvGeometry& window);
 
 }  // namespace shflbw::cpu

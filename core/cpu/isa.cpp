@@ -3,6 +3,12 @@
 #include <atomic>
 #include <cstdlib>
 
+#ifdef __x86_64__
+#include <cpuid.h>
+#elif defined(__aarch64__)
+#include <sys/auxv.h>
+#endif
+
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/text/near_names.h>
@@ -26,6 +32,20 @@ Isa initial_isa() {
 std::atomic<Isa>& chosen_isa() {
   static std::atomic<Isa> isa(initial_isa());
   return isa;
+}
+
+bool is_dot_product_wanted() {
+  const char* setting = std::getenv("SHFLBW_DOT_PRODUCT");
+  const std::string_view wanted = setting == nullptr ? "" : setting;
+  if (!wanted.empty() && wanted != "0" && wanted != "1") {
+    fail_input("SHFLBW_DOT_PRODUCT is '{}'; set it to 0 or 1", wanted);
+  }
+  return wanted != "0";
+}
+
+std::atomic<bool>& is_dot_product_allowed() {
+  static std::atomic<bool> is_allowed(is_dot_product_wanted());
+  return is_allowed;
 }
 
 }  // namespace
@@ -61,6 +81,38 @@ void set_isa(Isa isa) {
   require(std::ranges::count(supported_isas(), isa) > 0, "this processor does not run {}",
           to_string(isa));
   chosen_isa() = isa;
+}
+
+bool has_dot_product([[maybe_unused]] Isa isa) {
+#ifdef __x86_64__
+  // Older compilers have no name for AVX-VNNI, so this reads leaf 7 of CPUID itself.
+  const auto has_bit = [](unsigned subleaf, size_t index, int bit) {
+    std::array<unsigned, 4> words{};
+    __get_cpuid_count(7, subleaf, words.data(), &words[1], &words[2], &words[3]);
+    return (words.at(index) >> bit & 1) != 0;
+  };
+  static const bool has_avx_vnni = has_bit(1, 0, 4);
+  static const bool has_avx512_vnni = has_bit(0, 2, 11);
+  return (isa == Isa::kAvx2 && has_avx_vnni) || (isa == Isa::kAvx512 && has_avx512_vnni);
+#elif defined(__aarch64__)
+  return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
+#else
+  return false;
+#endif
+}
+
+bool uses_dot_product() {
+  return is_dot_product_allowed() && has_dot_product(active_isa());
+}
+
+void allow_dot_product(bool is_allowed) {
+  is_dot_product_allowed() = is_allowed;
+}
+
+std::string int8_instructions() {
+  const std::string name(to_string(active_isa()));
+  if (!uses_dot_product()) return name;
+  return name + (active_isa() == Isa::kPortable ? "-dot" : "-vnni");
 }
 
 }  // namespace shflbw::cpu

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -21,5 +22,17 @@ Isa active_isa();
 
 /// Affects ops from now on and kernels packed from now on. For tests and benchmarks.
 void set_isa(Isa isa);
+
+/// Whether this processor has the dot product of bytes that goes with `isa`: AVX-VNNI, AVX512-VNNI
+/// or NEON's `sdot`.
+bool has_dot_product(Isa isa);
+
+/// Whether int8 kernels packed now use it. The environment variable SHFLBW_DOT_PRODUCT=0 and
+/// allow_dot_product turn it off, which changes their speed and not their results.
+bool uses_dot_product();
+void allow_dot_product(bool is_allowed);
+
+/// The instructions of int8 kernels packed now, such as "avx2", "avx512-vnni" or "neon-dot".
+std::string int8_instructions();
 
 }  // namespace shflbw::cpu

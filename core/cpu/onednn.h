@@ -70,6 +70,16 @@ typename Pass::primitive_desc describe_backward(const ConvProblem& conv) {
 #endif
 }
 
+inline dnnl::matmul::primitive_desc describe_matmul(const MemoryDesc& input,
+                                                    const MemoryDesc& weights,
+                                                    const MemoryDesc& output) {
+#if DNNL_VERSION_MAJOR >= 3
+  return {onednn_engine(), input, weights, output};
+#else
+  return {{input, weights, output}, onednn_engine()};
+#endif
+}
+
 inline void append_activation(dnnl::post_ops& ops, dnnl::algorithm function, float alpha = 0) {
 #if DNNL_VERSION_MAJOR >= 3
   ops.append_eltwise(function, alpha, 0);

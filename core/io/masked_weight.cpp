@@ -3,6 +3,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/base64.h>
+#include <shflbw/core/io/int8_weight.h>
 #include <shflbw/core/io/masked_weight.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
 
@@ -102,10 +103,12 @@ std::vector<int32_t> take_indices(const std::string& name, TensorMap& tensors) {
   return indices.to_vector<int32_t>();
 }
 
+[[noreturn]] void refuse_shared_name(const std::string& name) {
+  fail_input("the name '{}' belongs to both a packed weight and an ordinary tensor", name);
+}
+
 void add_packed_part(const std::string& name, const Tensor& part, TensorMap& tensors) {
-  if (!tensors.emplace(name, part).second) {
-    fail_input("the name '{}' belongs to both a packed weight and an ordinary tensor", name);
-  }
+  if (!tensors.emplace(name, part).second) refuse_shared_name(name);
 }
 
 /// [G, K]: 1 where any row of a group is not zero.
@@ -140,19 +143,21 @@ void add_kept_bits(const std::string& name, const std::string& bits, Mask& mask)
 
 }  // namespace
 
-Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask, bool as_int8,
                   TensorMap& tensors) {
   const SparseMatrix matrix = SparseMatrix::pack(weight.cast(DType::kF32), mask);
-  const Tensor values = Tensor::from(matrix.values, {std::ssize(matrix.column_ids), mask.vector});
+  const Shape shape{std::ssize(matrix.column_ids), mask.vector};
+  const Tensor values = as_int8 ? store_int8(name, matrix, tensors)
+                                : Tensor::from(matrix.values, shape).cast(weight.dtype());
   add_packed_part(name + ".rows", Tensor::from(matrix.row_order), tensors);
   add_packed_part(name + ".offsets", Tensor::from(matrix.offsets), tensors);
   add_packed_part(name + ".columns", Tensor::from(matrix.column_ids), tensors);
-  add_packed_part(name + ".values", values.cast(weight.dtype()), tensors);
+  add_packed_part(name + ".values", values, tensors);
   return Json::sorted_object(describe_grouping(weight.shape(), mask));
 }
 
-Mask load_packed(const std::string& name, const JsonValue& description, TensorMap& tensors,
-                 MemoryBudget& budget) {
+PackedWeight load_packed(const std::string& name, const JsonValue& description, bool is_int8,
+                         TensorMap& tensors, MemoryBudget& budget) {
   const Mask grouping = parse_grouping(name, description);
   SparseMatrix matrix{grouping.pattern,
                       grouping.rows,
@@ -164,17 +169,17 @@ Mask load_packed(const std::string& name, const JsonValue& description, TensorMa
   check_row_order(name, matrix.row_order, grouping);
   check_offsets(name, matrix);
   check_columns(name, matrix);
-  const Tensor values = take_packed_part(name + ".values", tensors);
+  Tensor values = take_packed_part(name + ".values", tensors);
   const Shape expected = {std::ssize(matrix.column_ids), matrix.vector};
+  if (is_int8 && values.shape() == expected) values = load_int8(name, values, matrix, tensors);
   if (!is_floating(values.dtype()) || values.shape() != expected) {
     fail_input("'{}.values' must be f32, f16 or bf16 {}, but is {} {}", name, to_string(expected),
                to_string(values.dtype()), to_string(values.shape()));
   }
   budget.spend(name, matrix.rows * matrix.columns * sizeof(float));
   matrix.values = values.cast(DType::kF32).to_vector();
-  const Tensor dense = matrix.to_dense().reshape(description["shape"].integers());
-  add_packed_part(name, dense.cast(values.dtype()), tensors);
-  return matrix.mask();
+  if (tensors.contains(name)) refuse_shared_name(name);
+  return {std::move(matrix), description["shape"].integers(), values.dtype()};
 }
 
 Json store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
@@ -216,7 +221,9 @@ Mask load_masked(const std::string& name, const JsonValue& description, const Te
 int64_t packed_bytes(const Mask& mask, DType dtype) {
   const int64_t vectors = std::ranges::count(mask.keep, 1);
   const int64_t indices = mask.groups() * mask.vector + mask.groups() + 1 + vectors;
-  return indices * size_of(DType::kI32) + vectors * mask.vector * size_of(dtype);
+  const int64_t scales = dtype == DType::kI8 ? mask.groups() * mask.vector : 0;
+  return indices * size_of(DType::kI32) + scales * size_of(DType::kF32) +
+         vectors * mask.vector * size_of(dtype);
 }
 
 }  // namespace shflbw

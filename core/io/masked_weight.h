@@ -8,23 +8,32 @@
 #include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/core/io/stored_tensor.h>
-#include <shflbw/core/sparse/mask.h>
+#include <shflbw/core/sparse/sparse_matrix.h>
 
 namespace shflbw {
 
-/// Adds NAME.rows, NAME.offsets, NAME.columns and NAME.values to `tensors`.
-Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+/// Adds NAME.rows, NAME.offsets, NAME.columns and NAME.values to `tensors`. The values have the
+/// weight's type, or are int8 with NAME.scales.
+Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask, bool as_int8,
                   TensorMap& tensors);
-/// Validates those four and replaces them by the dense NAME.
-Mask load_packed(const std::string& name, const JsonValue& description, TensorMap& tensors,
-                 MemoryBudget& budget);
+
+struct PackedWeight {
+  SparseMatrix matrix;
+  Shape shape;
+  /// Of its values once they are read: f32 for int8.
+  DType dtype;
+};
+
+/// Validates those tensors and takes them out of `tensors`. It spends what the dense weight takes.
+PackedWeight load_packed(const std::string& name, const JsonValue& description, bool is_int8,
+                         TensorMap& tensors, MemoryBudget& budget);
 
 /// Adds NAME to `tensors`, holding zeros.
 Json store_masked(const std::string& name, const Tensor& weight, const Mask& mask,
                   TensorMap& tensors);
 Mask load_masked(const std::string& name, const JsonValue& description, const TensorMap& tensors);
 
-/// The bytes of the four tensors of store_packed.
+/// The bytes of the tensors of store_packed.
 int64_t packed_bytes(const Mask& mask, DType dtype);
 
 }  // namespace shflbw

@@ -19,7 +19,7 @@ struct StoredType {
   void (*decode)(const char* source, void* target, int64_t count);
 };
 
-/// The first entry for each DType is the one that is written.
+/// The first entry for each name is the one that is read, and that for each DType is written.
 std::span<const StoredType> stored_types();
 
 /// The element count of a shape from a file. Throws an InputError if no real tensor has that shape.

@@ -7,6 +7,7 @@
 #include <shflbw/core/io/base64.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/core/io/file.h>
+#include <shflbw/core/io/int8_weight.h>
 #include <shflbw/core/io/masked_weight.h>
 #include <shflbw/core/io/origin.h>
 #include <shflbw/core/io/torch_file.h>
@@ -23,11 +24,12 @@ constexpr const char* kPackedKey = "packed";
 constexpr const char* kMasksKey = "masks";
 constexpr const char* kAliasesKey = "aliases";
 constexpr const char* kNamesKey = "names";
+constexpr const char* kInt8Key = "int8.weights";
 constexpr std::string_view kAssetPrefix = "asset.";
 
 bool is_format_key(const std::string& key) {
   return key == kFrameworkKey || key == kVersionKey || key == kPackedKey || key == kMasksKey ||
-         key == kAliasesKey || key == kNamesKey || key.starts_with(kAssetPrefix);
+         key == kAliasesKey || key == kNamesKey || key == kInt8Key || key.starts_with(kAssetPrefix);
 }
 
 /// Other tools write a "format_version" too, such as "1.0".
@@ -86,7 +88,33 @@ void tie_aliases(const std::map<std::string, JsonValue>& aliases, WeightFile& fi
   }
 }
 
-WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
+enum class Packed : uint8_t { kExpand, kKeep };
+
+void load_packed_weights(const Metadata& metadata, Packed packed, MemoryBudget budget,
+                         WeightFile& file) {
+  for (const auto& [name, description] : metadata_table(metadata, kPackedKey)) {
+    auto [matrix, shape, dtype] =
+        load_packed(name, description, file.int8_names.contains(name), file.tensors, budget);
+    file.masks[name] = matrix.mask();
+    if (packed == Packed::kExpand) {
+      file.tensors[name] = matrix.to_dense().reshape(shape).cast(dtype);
+    } else {
+      file.tensors[name] = Tensor::without_values(shape);
+      file.unexpanded[name] = std::make_shared<SparseMatrix>(std::move(matrix));
+    }
+  }
+}
+
+void load_dense_int8_weights(WeightFile& file) {
+  for (const std::string& name : file.int8_names) {
+    if (file.masks.contains(name)) continue;
+    const auto bytes = file.tensors.extract(name);
+    if (bytes.empty()) fail_input("the int8 weight '{}' is not a tensor", name);
+    file.tensors[name] = load_int8(name, bytes.mapped(), file.tensors);
+  }
+}
+
+WeightFile decode_weights(Safetensors stored, Packed packed, MemoryBudget budget) {
   const Metadata& metadata = stored.metadata;
   WeightFile file{.tensors = std::move(stored.tensors)};
   if (!is_our_metadata(metadata)) {
@@ -106,9 +134,13 @@ WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
     file.tensors = from_origin_names(file.tensors, *origin);
   }
   file.was_packed = metadata.contains(kPackedKey);
-  for (const auto& [name, description] : metadata_table(metadata, kPackedKey)) {
-    file.masks[name] = load_packed(name, description, file.tensors, budget);
+  if (metadata.contains(kInt8Key)) {
+    const std::string where = fmt::format("metadata '{}'", kInt8Key);
+    for (const JsonValue& name : JsonValue::parse(metadata.at(kInt8Key), where).items())
+      file.int8_names.insert(name.text());
   }
+  load_packed_weights(metadata, packed, budget, file);
+  load_dense_int8_weights(file);
   tie_aliases(metadata_table(metadata, kAliasesKey), file);
   for (const auto& [name, description] : metadata_table(metadata, kMasksKey)) {
     file.masks[name] = load_masked(name, description, file.tensors);
@@ -120,7 +152,8 @@ WeightFile decode_weights(Safetensors stored, MemoryBudget budget) {
 }
 
 Tensor in_stored_type(const std::string& name, const Tensor& tensor, std::optional<DType> dtype) {
-  if (!dtype || !is_floating(tensor.dtype()) || tensor.dtype() == *dtype) return tensor;
+  if (!dtype || dtype == DType::kI8 || !is_floating(tensor.dtype()) || tensor.dtype() == *dtype)
+    return tensor;
   const Tensor host = tensor.plain().to(Device::kCpu).cast(DType::kF32);
   constexpr float kRoundsToF16Infinity = 65520;
   const std::span values(host.data(), host.size());
@@ -173,20 +206,44 @@ Metadata encode_metadata(const WeightFile& file) {
   return metadata;
 }
 
+std::set<std::string> names_to_store_as_int8(const WeightFile& file, const WriteOptions& options) {
+  const bool sparse = options.format == WeightFormat::kSparse;
+  require(sparse || options.dtype != DType::kI8, "only the sparse format holds int8");
+  std::set<std::string> names;
+  for (const auto& [name, tensor] : file.tensors) {
+    const bool is_wanted =
+        options.dtype ? options.dtype == DType::kI8 : file.int8_names.contains(name);
+    if (sparse && is_wanted && is_floating(tensor.dtype()) && tensor.rank() > 1 &&
+        tensor.size() > 0)
+      names.insert(name);
+  }
+  return names;
+}
+
 Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) {
   Safetensors stored{.metadata = encode_metadata(file)};
+  const std::set<std::string> int8_names = names_to_store_as_int8(file, options);
+  if (!int8_names.empty()) {
+    stored.metadata[kInt8Key] = Json(std::vector(int8_names.begin(), int8_names.end())).compact();
+    stored.metadata[kVersionKey] = std::to_string(std::max(file.format_version, 2));
+  }
   for (const auto& [name, tensor] : file.tensors) {
     if (!file.masks.contains(name)) {
       stored.tensors[name] = in_stored_type(name, tensor, options.dtype);
     }
+  }
+  for (const std::string& name : int8_names) {
+    if (!file.masks.contains(name))
+      stored.tensors[name] = store_int8(name, file.tensors.at(name), stored.tensors);
   }
   const bool sparse = options.format == WeightFormat::kSparse;
   std::map<std::string, Json> descriptions;
   for (const auto& [name, mask] : file.masks) {
     require(file.tensors.contains(name), "the mask '{}' has no tensor", name);
     const Tensor weight = in_stored_type(name, file.tensors.at(name), options.dtype);
-    descriptions[name] = sparse ? store_packed(name, weight, mask, stored.tensors)
-                                : store_masked(name, weight, mask, stored.tensors);
+    descriptions[name] =
+        sparse ? store_packed(name, weight, mask, int8_names.contains(name), stored.tensors)
+               : store_masked(name, weight, mask, stored.tensors);
   }
   stored.metadata[sparse ? kPackedKey : kMasksKey] = Json::sorted_object(descriptions).compact();
   if (sparse) return stored;
@@ -199,9 +256,9 @@ Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) 
 }
 
 WeightFile parse_part(std::string_view bytes, std::string part) {
-  WeightFile file = is_torch_file(bytes)
-                        ? parse_torch_file(bytes, part)
-                        : decode_weights(parse_safetensors(bytes), MemoryBudget(bytes.size()));
+  WeightFile file = is_torch_file(bytes) ? parse_torch_file(bytes, part)
+                                         : decode_weights(parse_safetensors(bytes), Packed::kExpand,
+                                                          MemoryBudget(bytes.size()));
   if (!part.empty()) keep_part(file, part);
   return file;
 }
@@ -219,6 +276,17 @@ WeightFile read_weight_file(const std::filesystem::path& path) {
 WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part) {
   const FileBytes file(path);
   return naming_file(path, [&] { return parse_part(file.view(), part); });
+}
+
+WeightFile read_unexpanded(const std::filesystem::path& path) {
+  auto file = std::make_unique<FileBytes>(path);
+  return naming_file(path, [&] {
+    if (is_torch_file(file->view())) return parse_weight_file(file->view());
+    const MemoryBudget budget(file->view().size());
+    Safetensors stored = parse_safetensors(file->view());
+    file.reset();  // Its mapped pages count as memory.
+    return decode_weights(std::move(stored), Packed::kKeep, budget);
+  });
 }
 
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,

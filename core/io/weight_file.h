@@ -4,13 +4,15 @@
 
 #include <filesystem>
 #include <map>
+#include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include <shflbw/core/io/safetensors.h>
-#include <shflbw/core/sparse/mask.h>
+#include <shflbw/core/sparse/sparse_matrix.h>
 
 namespace shflbw {
 
@@ -28,7 +30,8 @@ struct WeightFile {
   /// From each further name of a tied tensor to its name in `tensors`.
   std::map<std::string, std::string> aliases;
   /// UTF-8 text, such as the model's config. The format keeps these keys for itself: "format",
-  /// "format_version", "packed", "masks", "aliases", "names" and those that start with "asset.".
+  /// "format_version", "packed", "masks", "aliases", "names", "int8.weights" and those that start
+  /// with "asset.".
   Metadata metadata;
   /// Any bytes, such as a SentencePiece model.
   std::map<std::string, std::string> assets;
@@ -39,6 +42,10 @@ struct WeightFile {
   /// What reading another tool's weights chose or left out, in sentences for the user. It is not
   /// written.
   std::vector<std::string> notes = {};
+  /// The tensors that were stored as int8, and have been read as f32.
+  std::set<std::string> int8_names = {};
+  /// Filled only by read_unexpanded. These weights are in `tensors` without their values.
+  std::map<std::string, std::shared_ptr<const SparseMatrix>> unexpanded = {};
 };
 
 /// The metadata key of a model file's config: JSON that has at least {"model": {"type": ...}}.
@@ -58,7 +65,8 @@ enum class WeightFormat : uint8_t {
 
 struct WriteOptions {
   WeightFormat format = WeightFormat::kSparse;
-  /// Of the floating tensors; without it each keeps its own.
+  /// Of the floating tensors; without it each keeps its own. kI8 is for the sparse format, and
+  /// leaves vectors such as biases as they are.
   std::optional<DType> dtype;
 };
 
@@ -69,6 +77,8 @@ WeightFile read_weight_file(const std::filesystem::path& path);
 WeightFile parse_weight_file(std::string_view bytes);
 /// Takes only what lies under `part`: a key of a checkpoint, or the start of the tensors' names.
 WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part);
+/// Leaves packed weights packed, for a model that is only evaluated.
+WeightFile read_unexpanded(const std::filesystem::path& path);
 
 /// Writes atomically. Both formats keep the masks with their row groups.
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,

@@ -1,3 +1,4 @@
+#include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/pooling.h>
 
@@ -160,6 +161,7 @@ void copy_subsampled(const Tensor& full, const Tensor& small, int64_t stride, bo
 }  // namespace
 
 Variable max_pool(const Variable& images, const ConvGeometry& window) {
+  if (cpu::is_in_bytes(images.value())) return cpu::max_pool_bytes(images.value(), window);
   const Tensor input = images.value().plain();
   const Device device = input.device();
   const Tensor out = Tensor::empty(window.output_shape(input.shape(), input.dim(-1)), device);

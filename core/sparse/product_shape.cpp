@@ -10,8 +10,8 @@ ProductShape::ProductShape(int64_t row_count, int64_t column_count, const PackSp
           columns, taps());
   require(!spec.bias.defined() || spec.bias.shape() == Shape{rows},
           "a bias of shape {} does not fit {} rows", spec.bias.shape(), rows);
-  require(spec.storage == DType::kF32 || spec.storage == DType::kF16,
-          "kernels keep weights as f32 or f16, not {}", to_string(spec.storage));
+  require(spec.storage == DType::kF32 || spec.storage == DType::kF16 || spec.storage == DType::kI8,
+          "kernels keep weights as f32, f16 or int8, not {}", to_string(spec.storage));
 }
 
 Shape ProductShape::output_shape(const Tensor& input, const Epilogue& epilogue) const {

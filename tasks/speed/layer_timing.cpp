@@ -84,7 +84,9 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
   const double bound = 2 / std::sqrt(mask.columns);
   // Rounded to the storage type, so that both kernels hold the same numbers.
   const Tensor values = random.uniform_tensor({mask.rows, mask.columns}, -bound, bound);
-  weight = SparseMatrix::pack(values.cast(settings.storage).cast(DType::kF32), mask);
+  const bool is_int8 = settings.storage == DType::kI8;
+  weight =
+      SparseMatrix::pack(is_int8 ? values : values.cast(settings.storage).cast(DType::kF32), mask);
   bias = random.uniform_tensor({layer.rows}, -1, 1);
   input = random.uniform_tensor(layer.input, -1, 1).to(settings.device);
   // On a GPU a linear layer is the bare 16-bit product: cuBLAS would need another pass for a bias.
@@ -95,6 +97,7 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
                           .keep_layout = is_bare || (layer.convolution && settings.keeps_layout)};
 
   Backend& device = backend(settings.device);
+  const DType dense_storage = dense_storage_for(settings.storage);
   Tensor dense_input = input;
   Tensor sparse_input = input;
   if (is_bare) {
@@ -107,15 +110,17 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
   } else if (epilogue.keep_layout) {
     // The same images as the layer before would hand them on.
     const SparseMatrix identity = sparse_identity(input.dim(-1), settings.vector);
-    const PackSpec pointwise{.convolution = ConvGeometry{}};
+    const PackSpec pointwise{
+        .convolution = ConvGeometry{}, .storage = dense_storage, .range = ValueRange{-1, 1}};
     const Epilogue hands_on{.keep_layout = true};
     dense_input = device.pack_dense(identity.to_dense(), pointwise)->apply(input, hands_on);
     sparse_input = device.pack_sparse(identity, pointwise)->apply(input, hands_on);
   }
+  constexpr ValueRange kSums{-6, 6};
   const std::shared_ptr<PackedKernel> on_dense =
-      device.pack_dense(weight.to_dense(), {bias, layer.convolution});
+      device.pack_dense(weight.to_dense(), {bias, layer.convolution, dense_storage, kSums});
   const std::shared_ptr<PackedKernel> on_sparse =
-      device.pack_sparse(weight, {bias, layer.convolution, settings.storage});
+      device.pack_sparse(weight, {bias, layer.convolution, settings.storage, kSums});
   dense = [=] { return on_dense->apply(dense_input, epilogue); };
   sparse = [=] { return on_sparse->apply(sparse_input, epilogue); };
   // A GPU kernel picks its tile on the first call.
@@ -123,12 +128,15 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
   sparse_kernel = on_sparse->description();
 }
 
-void require_same_result(const std::string& name, const Tensor& actual, const Tensor& expected) {
+void require_same_result(const std::string& name, const Tensor& actual, const Tensor& expected,
+                         DType storage) {
   const std::vector<float> values = actual.to_vector();
   const std::vector<float> reference = expected.to_vector();
   // A GPU rounds its outputs to 10 bits, or to 7.
   const float on_gpu = gpu_precision().evaluation == DType::kF16 ? 1e-2F : 8e-2F;
-  const float tolerance = actual.device() == Device::kCpu ? 1e-4F : on_gpu;
+  // Two int8 kernels round the weights in their own ways.
+  const float on_cpu = storage == DType::kI8 ? 6e-2F : 1e-4F;
+  const float tolerance = actual.device() == Device::kCpu ? on_cpu : on_gpu;
   require(values.size() == reference.size(), "on {} the outputs differ in size", name);
   const auto [got, wanted] = std::ranges::mismatch(
       values, reference, [&](float a, float b) { return std::abs(a - b) <= tolerance; });
@@ -148,7 +156,7 @@ std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,
 
 LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings) {
   const BenchLayer made(layer, settings);
-  require_same_result(layer.name, made.sparse(), made.dense());
+  require_same_result(layer.name, made.sparse(), made.dense(), settings.storage);
   const auto seconds = interleaved_seconds({made.dense, made.sparse}, settings);
   return {layer.name,
           {layer.rows, layer.columns()},

@@ -17,7 +17,7 @@ struct BenchSettings {
   bool shuffles_rows = true;
   /// Whether each convolution reads and writes its kernel's own layout, as it does inside a model.
   bool keeps_layout = true;
-  /// Of the sparse kernel's weights.
+  /// Of the sparse kernel's weights; see dense_storage_for.
   DType storage = DType::kF32;
   double seconds = 1;
 };
@@ -44,7 +44,8 @@ struct BenchLayer {
 };
 
 /// Throws unless two kernels agree, given outputs of order 1.
-void require_same_result(const std::string& name, const Tensor& actual, const Tensor& expected);
+void require_same_result(const std::string& name, const Tensor& actual, const Tensor& expected,
+                         DType storage = DType::kF32);
 
 /// The median time of each product, in turns for about `settings.seconds`.
 std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,

@@ -78,7 +78,7 @@ Timing Timing::of(const std::vector<double>& dense, const std::vector<double>& s
 ModelSpeed measure_speed(const Model& model, const Workload& workload, Kernels kernels,
                          double seconds, DType storage) {
   constexpr int kFewestRounds = 3;
-  TimedCopy dense(model, Kernels::kDense, DType::kF32);
+  TimedCopy dense(model, Kernels::kDense, dense_storage_for(storage));
   TimedCopy sparse(model, kernels, storage);
   // The first run builds primitives and fills the allocator's cache.
   dense.run(workload);

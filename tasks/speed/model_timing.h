@@ -9,6 +9,8 @@
 
 namespace shflbw {
 
+inline constexpr double kUsualTimingSeconds = 2;
+
 double median(std::vector<double> values);
 
 inline double median_ms(const std::vector<double>& seconds) {
@@ -54,10 +56,16 @@ struct ModelSpeed {
   bool is_scattered() const { return whole_model.is_scattered || pruned_layers.is_scattered; }
 };
 
-/// Packs two copies of `model`, one dense f32 and one as given, and runs the workload on them in
+/// The dense side's best case against sparse kernels that keep `storage`: int8 meets int8, and f16
+/// meets oneDNN's f32.
+constexpr DType dense_storage_for(DType storage) {
+  return storage == DType::kI8 ? storage : DType::kF32;
+}
+
+/// Packs two copies of `model`, one dense and one as given, and runs the workload on them in
 /// turns for about `seconds`, and at least three times each.
 ModelSpeed measure_speed(const Model& model, const Workload& workload,
-                         Kernels kernels = Kernels::kSparse, double seconds = 2,
+                         Kernels kernels = Kernels::kSparse, double seconds = kUsualTimingSeconds,
                          DType storage = DType::kF32);
 
 }  // namespace shflbw

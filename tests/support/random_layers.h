@@ -83,7 +83,9 @@ struct Layer {
 
   /// By the definition, in double precision.
   Tensor expected() const {
-    const Tensor matrix = weight.to_dense().cast(spec.storage).cast(DType::kF32);
+    const Tensor matrix = weight.to_dense()
+                              .cast(spec.storage == DType::kF16 ? DType::kF16 : DType::kF32)
+                              .cast(DType::kF32);
     const std::vector<float> tokens =
         spec.convolution ? unfolded(input, *spec.convolution) : input.to_vector();
     const Tensor residual_tensor = epilogue.residual.plain();

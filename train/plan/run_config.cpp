@@ -171,6 +171,7 @@ RunConfig read_run_config(const Config& config) {
   const Section evaluate = root.section("evaluate");
   run.scores_test = evaluate.flag("test", run.scores_test);
   run.measures_speed = evaluate.flag("speed", run.measures_speed);
+  run.evaluates_int8 = evaluate.flag("int8", run.evaluates_int8);
   run.resolved_yaml = root.resolved().yaml();
   run.sweep = read_sweep_grids(root);
   config.finish();

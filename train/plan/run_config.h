@@ -83,6 +83,8 @@ struct RunConfig {
   int64_t log_every_steps = 0;
   bool scores_test = true;
   bool measures_speed = true;
+  /// Also scores and times the models on the int8 kernels, which are the CPU's.
+  bool evaluates_int8 = false;
   /// For the command `sweep`; a run ignores them.
   std::vector<SweepGrid> sweep;
   /// Every other key, with defaults filled in and paths made absolute.

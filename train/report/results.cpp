@@ -90,14 +90,15 @@ struct Contenders {
   Model* sparse;
 };
 
-SplitScores score_split(const Run& run, Split split, const Contenders& models) {
+SplitScores score_split(const Run& run, Split split, const Contenders& models,
+                        const char* suffix = "") {
   std::string title = split == Split::kTest ? run.task.test_split_name() : "validation";
   title.front() = static_cast<char>(std::toupper(title.front()));
   const auto score = [&](const char* name, Model* model) -> std::optional<Scores> {
     if (!model) return std::nullopt;
     Scores scores = run.task.evaluate(*model, split, run.ranks);
-    run.log << fmt::format("{} {} of the {} model: {:.2f}\n", title, run.task.metric(), name,
-                           scores.value);
+    run.log << fmt::format("{} {} of the {} model{}: {:.2f}\n", title, run.task.metric(), name,
+                           suffix, scores.value);
     return scores;
   };
   return {score("dense", models.dense), score("masked", models.masked),
@@ -132,6 +133,32 @@ void time_layers(const Model& model, Task& task, std::ostream& log, RunResults& 
   for (const LayerSpeed& timed : results.speed->layers) {
     std::ranges::find(results.layers, timed.name, &LayerResult::name)->speed = timed;
   }
+}
+
+Int8Results evaluate_int8(const Run& run, const RunResults& results) {
+  const auto load = [](const std::filesystem::path& path, Kernels kernels) {
+    return load_model(path, Device::kCpu, kernels, DType::kI8);
+  };
+  // The exported file has the ranges, and is the dense model too if nothing is pruned.
+  const std::unique_ptr<Model> model = load(run.folder.model(), Kernels::kSparse);
+  Int8Results int8;
+  if (!results.is_pruned()) {
+    if (!results.split.empty())
+      int8.scores = score_split(run, results.scored_split(), {model.get()}, " in int8");
+    return int8;
+  }
+  if (!results.split.empty()) {
+    const std::unique_ptr<Model> dense =
+        results.scores.dense ? load(run.folder.dense_model(), Kernels::kDense) : nullptr;
+    int8.scores =
+        score_split(run, results.scored_split(), {dense.get(), nullptr, model.get()}, " in int8");
+  }
+  if (run.config.measures_speed && run.ranks.is_first()) {
+    int8.speed = measure_speed(*model, run.task.workload(), Kernels::kSparse, kUsualTimingSeconds,
+                               DType::kI8);
+    if (int8.speed->is_scattered()) run.log << "warning: the times " << kScatterAdvice << '\n';
+  }
+  return int8;
 }
 
 }  // namespace
@@ -175,6 +202,7 @@ RunResults evaluate_run(const Run& run) {
   if (run.config.measures_speed && results.is_pruned() && run.ranks.is_first()) {
     time_layers(run.model, run.task, run.log, results);
   }
+  if (run.config.evaluates_int8) results.int8 = evaluate_int8(run, results);
   return results;
 }
 

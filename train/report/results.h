@@ -31,6 +31,13 @@ struct LayerResult {
   std::optional<LayerSpeed> speed;
 };
 
+/// The same models on the CPU's int8 kernels. The scores are of RunResults::split, and lack
+/// `masked`.
+struct Int8Results {
+  SplitScores scores;
+  std::optional<ModelSpeed> speed;
+};
+
 struct RunResults {
   std::filesystem::path folder;
   std::string metric;
@@ -56,6 +63,7 @@ struct RunResults {
   int64_t model_bytes = 0;
   std::vector<LayerResult> layers;
   std::optional<ModelSpeed> speed;
+  std::optional<Int8Results> int8;
 
   int64_t steps = 0;
   double training_seconds = 0;
@@ -63,6 +71,7 @@ struct RunResults {
   int64_t ranks = 1;
   Device device = Device::kCpu;
 
+  Split scored_split() const { return split == "validation" ? Split::kValidation : Split::kTest; }
   bool is_pruned() const;
   /// Whether some layer has a baseline pattern, for which there is no sparse kernel.
   bool runs_masked() const;

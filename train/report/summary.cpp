@@ -32,6 +32,11 @@ Json speedup_json(const std::optional<ModelSpeed>& speed) {
                        {"scattered", speed->is_scattered()}});
 }
 
+Json int8_json(const std::optional<Int8Results>& int8) {
+  if (!int8) return {};
+  return scores_json(int8->scores, &Scores::value).set("speedup", speedup_json(int8->speed));
+}
+
 Json layer_json(const LayerResult& layer) {
   Json json = Json::object({{"name", layer.name},
                             {"shape", layer.shape},
@@ -105,6 +110,7 @@ Json summary_json(const RunResults& results) {
       .set("multiply_add_sparsity", results.multiply_add_sparsity)
       .set("model_sparsity", results.model_sparsity)
       .set("speedup", speedup_json(results.speed))
+      .set("int8", int8_json(results.int8))
       .set("runs_masked", results.runs_masked())
       .set("parameters", results.parameters)
       .set("bytes", Json::object({{"dense", results.dense_bytes}, {"model", results.model_bytes}}))
@@ -124,6 +130,10 @@ Headline headline_of(const RunResults& results) {
   if (results.split == "test" && (results.validation.dense || results.validation.sparse)) {
     rows.push_back(score_row(results, "validation", results.validation));
   }
+  if (results.int8 && !results.split.empty()) {
+    rows.push_back(score_row(results, results.split, results.int8->scores));
+    rows.back().front() += " in int8";
+  }
   const double size =
       static_cast<double>(results.model_bytes) / static_cast<double>(results.dense_bytes);
   rows.push_back({"size", format_bytes(results.dense_bytes), format_bytes(results.model_bytes),
@@ -142,6 +152,12 @@ Headline headline_of(const RunResults& results) {
   if (results.speed) {
     rows.push_back(timing_row("pruned layers", results.speed->pruned_layers));
     rows.push_back(timing_row("whole model", results.speed->whole_model));
+    if (results.int8 && results.int8->speed) {
+      const bool is_on_cpu = results.device == Device::kCpu;
+      rows.push_back(
+          timing_row(is_on_cpu ? "whole model in int8" : "whole model in int8, on the CPU",
+                     results.int8->speed->whole_model));
+    }
     notes.push_back(fmt::format("Timed on {} ({}, {} thread{}).", results.speed->workload,
                                 to_string(results.device), results.threads,
                                 results.threads == 1 ? "" : "s"));

@@ -4,6 +4,7 @@
 
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/tasks/ranges.h>
 #include <shflbw/train/loop/process_state.h>
 #include <shflbw/train/loop/stage.h>
 #include <shflbw/train/run/cut.h>
@@ -46,6 +47,7 @@ RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig
       .schedule()
       .begin();
   restore_masks_of_uncut_layers(layers, model.network(), dense->network());
+  measure_ranges(model.network(), task);
   const double seconds = watch.seconds();
   save();
   RunResults results = evaluate_cut(model, *dense, sample, prune, log);

@@ -5,6 +5,7 @@
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/ranges.h>
 #include <shflbw/train/loop/gradient_exchange.h>
 #include <shflbw/train/loop/process_state.h>
 #include <shflbw/train/loop/trainer.h>
@@ -165,7 +166,10 @@ Findings finish_run(const Run& run) {
   if (!run.plan.pruned_names.empty() && count_zeros(run.model.network()).zeros == 0) {
     throw std::runtime_error("the run was to prune, but no weight ended up pruned");
   }
-  if (run.ranks.is_first()) write_weight_file(run.folder.model(), run.model_file());
+  if (run.ranks.is_first()) {
+    measure_ranges(run.model.network(), run.task);
+    write_weight_file(run.folder.model(), run.model_file());
+  }
   run.ranks.barrier();
   const RunResults results = evaluate_run(run);
   if (!run.ranks.is_first()) return {};

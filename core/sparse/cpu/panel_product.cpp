@@ -191,7 +191,8 @@ class PanelProduct {
     if (result_size_ == 0) return;
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
       simd_.from_panel(result_at(batch, panel), batch.own.tokens_in(panel), rows_,
-                       place_in(output_, batch, panel), epilogue_at(plain_epilogue_, batch, panel));
+                       place_in(output_, batch, panel), rows_,
+                       epilogue_at(plain_epilogue_, batch, panel));
     }
   }
 
@@ -199,7 +200,11 @@ class PanelProduct {
     for (int64_t panel = batch.panels.begin; panel < batch.panels.end; ++panel) {
       float* staged = scratch_at(batch, panel);
       if (window_ != nullptr) {
-        window_->stitch(input_, block, panel, batch.own.vector_span(panel), staged);
+        const Span vectors = batch.own.vector_span(panel);
+        PanelPicks picks = window_->picks_of(panel, input_.dim(0));
+        picks.stitches += vectors.begin;
+        simd_.stitch({floats_of(input_), picks, static_cast<int>(vectors.size()), block.tap_starts,
+                      block.channel_offsets.data(), staged});
       } else {
         simd_.to_panel(place_in(input_, batch, panel) + block.first_slot, input_.dim(-1),
                        batch.own.tokens_in(panel), block.slots(), staged);

@@ -2,14 +2,15 @@
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/sparse/cpu/panels.h>
 #include <shflbw/core/sparse/cpu/threads.h>
+#include <shflbw/core/sparse/int8/byte_simd.h>
 
 namespace shflbw::cpu {
 namespace {
 
 /// Calls `convert(offset, tokens)` for each panel. The offset is the same in both layouts.
 template <class Convert>
-void convert_panels(const Tensor& tensor, const Simd& simd, const Convert& convert) {
-  const PanelGrid grid(tensor.rows(), simd);
+void convert_panels(const Tensor& tensor, const PanelFormat& format, const Convert& convert) {
+  const PanelGrid grid(tensor.rows(), format);
   const int64_t panel_size = grid.width * tensor.dim(-1);
   const int parts = threads_for(tensor.size() / 2);
   run_parts(parts, [&](int part) {
@@ -22,40 +23,42 @@ void convert_panels(const Tensor& tensor, const Simd& simd, const Convert& conve
 
 }  // namespace
 
-Tensor empty_panels(const Shape& shape, const Simd& simd) {
+Tensor empty_panels(const Shape& shape, const PanelFormat& format) {
   const int64_t channels = shape.back();
-  const int64_t tokens = round_up(element_count(shape) / channels, simd.panel_width());
+  const int64_t tokens = round_up(element_count(shape) / channels, format.panel_width());
   // Stitching loads unaligned vectors, which may reach past the last row.
-  return Tensor::in_layout(shape, Device::kCpu, simd.panel_width(),
-                           (tokens * channels + simd.lanes) * size_of(DType::kF32));
+  return Tensor::in_layout(shape, Device::kCpu, format.panel_width(),
+                           (tokens * channels + format.lanes) * size_of(DType::kF32));
 }
 
-Tensor as_panels(const Tensor& tensor, const Simd& simd) {
-  if (tensor.layout() == simd.panel_width()) return tensor;
+Tensor as_panels(const Tensor& tensor, const PanelFormat& format) {
+  if (tensor.layout() == format.panel_width()) return tensor;
   const Tensor plain = tensor.plain();
-  Tensor panels = empty_panels(tensor.shape(), simd);
+  Tensor panels = empty_panels(tensor.shape(), format);
   const float* source = plain.data();
   const int64_t channels = tensor.dim(-1);
-  convert_panels(tensor, simd, [&](int64_t offset, int tokens) {
-    simd.to_panel(source + offset, channels, tokens, channels, floats_of(panels) + offset);
+  convert_panels(tensor, format, [&](int64_t offset, int tokens) {
+    format.to_panel(source + offset, channels, tokens, channels, floats_of(panels) + offset);
   });
   return panels;
 }
 
-Tensor panels_to_plain(const Tensor& panels, const Simd& simd, EpilogueView epilogue) {
+Tensor panels_to_plain(const Tensor& panels, const PanelFormat& format, EpilogueView epilogue) {
   Tensor plain = Tensor::empty(panels.shape());
   const int64_t channels = panels.dim(-1);
-  convert_panels(panels, simd, [&](int64_t offset, int tokens) {
-    simd.from_panel(floats_of(panels) + offset, tokens, channels, floats_of(plain) + offset,
-                    epilogue.at(offset));
+  convert_panels(panels, format, [&](int64_t offset, int tokens) {
+    format.from_panel(floats_of(panels) + offset, tokens, channels, floats_of(plain) + offset,
+                      channels, epilogue.at(offset));
   });
   return plain;
 }
 
 Tensor panels_to_plain(const Tensor& panels) {
   for (const Isa isa : supported_isas()) {
-    const Simd& simd = simd_for(isa);
-    if (simd.panel_width() == panels.layout()) return panels_to_plain(panels, simd, {});
+    for (const PanelFormat& format :
+         std::array<PanelFormat, 2>{simd_for(isa), byte_simd_for(isa)}) {
+      if (format.panel_width() == panels.layout()) return panels_to_plain(panels, format, {});
+    }
   }
   throw std::invalid_argument(fmt::format("no CPU kernel writes layout {}", panels.layout()));
 }

@@ -12,8 +12,8 @@ namespace shflbw::cpu {
 
 /// How a number of tokens falls into panels.
 struct PanelGrid {
-  PanelGrid(int64_t token_count, const Simd& simd)
-      : tokens(token_count), lanes(simd.lanes), width(simd.panel_width()) {}
+  PanelGrid(int64_t token_count, const PanelFormat& format)
+      : tokens(token_count), lanes(format.lanes), width(format.panel_width()) {}
 
   int64_t panels() const { return ceil_div(tokens, width); }
   int tokens_in(int64_t panel) const {
@@ -29,13 +29,13 @@ struct PanelGrid {
   int width;
 };
 
-Tensor empty_panels(const Shape& shape, const Simd& simd);
+Tensor empty_panels(const Shape& shape, const PanelFormat& format);
 
 /// The tensor itself if it is in this layout already.
-Tensor as_panels(const Tensor& tensor, const Simd& simd);
+Tensor as_panels(const Tensor& tensor, const PanelFormat& format);
 
 /// `epilogue` is in the plain layout.
-Tensor panels_to_plain(const Tensor& panels, const Simd& simd, EpilogueView epilogue);
+Tensor panels_to_plain(const Tensor& panels, const PanelFormat& format, EpilogueView epilogue);
 
 inline float* floats_of(const Tensor& tensor) {
   return static_cast<float*>(tensor.raw());

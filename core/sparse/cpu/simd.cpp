@@ -11,16 +11,19 @@
 #define HWY_COMPILE_ONLY_EMU128
 #endif
 // Older GCCs would get one lane in place of the 128-bit emulation, because of a miscompilation in
-// integer operations that are not used here.
+// some integer operations. The tests compare those that are used here with plain sums.
 #define HWY_BROKEN_EMU128 0
 // Highway's assertions would need its library, and we use only its headers.
 #define HWY_IS_DEBUG_BUILD 0
 
 #include <algorithm>
+#include <bit>
+#include <cstring>
 #include <utility>
 
 #include <shflbw/core/math.h>
 #include <shflbw/core/sparse/cpu/simd.h>
+#include <shflbw/core/sparse/int8/byte_simd.h>
 
 // clang-format off
 #undef HWY_TARGET_INCLUDE
@@ -34,12 +37,44 @@ HWY_BEFORE_NAMESPACE();
 #include <shflbw/core/sparse/cpu/token_tile-inl.h>
 #include <shflbw/core/sparse/cpu/staging-inl.h>
 #include <shflbw/core/sparse/cpu/remnant-inl.h>
+#include <shflbw/core/sparse/int8/dots-inl.h>
+#include <shflbw/core/sparse/int8/rounding-inl.h>
+#include <shflbw/core/sparse/int8/windows-inl.h>
+#include <shflbw/core/sparse/int8/panel_tile-inl.h>
+#include <shflbw/core/sparse/int8/token_tile-inl.h>
 HWY_AFTER_NAMESPACE();
 // clang-format on
 
 namespace shflbw::cpu::HWY_NAMESPACE {
-constexpr Simd kSimd{kLanes,          kTileRows, multiply_panel, multiply_remnant, widen,
-                     multiply_tokens, unshuffle, to_panel,       from_panel,       stitch};
+
+template <int kVectors>
+constexpr PanelFormat kFormat{kLanes, kVectors, to_panel<kVectors * kLanes>,
+                              from_panel<kVectors * kLanes>};
+
+constexpr Simd kSimd{kFormat<kPanelVectors>, kTileRows, multiply_panel, multiply_remnant, widen,
+                     multiply_tokens,        unshuffle, stitch};
+
+template <class Dot>
+constexpr ByteSimd kByteSimdWith{kFormat<kByteVectors>,
+                                 measure_values,
+                                 measure_panel,
+                                 round_panel,
+                                 round_tokens,
+                                 restore_panel,
+                                 mask_window,
+                                 shuffle_window,
+                                 keep_largest,
+                                 stitch_quads<Dot>,
+                                 multiply_strip<Dot>,
+                                 finish_strip,
+                                 stitch_tokens<Dot>,
+                                 multiply_strip_tokens<Dot>,
+                                 unshuffle};
+
+const ByteSimd& byte_simd(bool with_dot_product) {
+  return with_dot_product ? kByteSimdWith<NativeDot> : kByteSimdWith<PairwiseDot>;
+}
+
 }  // namespace shflbw::cpu::HWY_NAMESPACE
 
 #if HWY_ONCE
@@ -60,6 +95,16 @@ const Simd& simd_for([[maybe_unused]] Isa isa) {
   if (isa == Isa::kAvx2) return N_AVX2::kSimd;
 #endif
   return HWY_STATIC_DISPATCH(kSimd);
+}
+
+const ByteSimd& byte_simd_for([[maybe_unused]] Isa isa, bool with_dot_product) {
+#if HWY_TARGETS & HWY_AVX3
+  if (isa == Isa::kAvx512) return N_AVX3::byte_simd(with_dot_product);
+#endif
+#if HWY_TARGETS & HWY_AVX2
+  if (isa == Isa::kAvx2) return N_AVX2::byte_simd(with_dot_product);
+#endif
+  return HWY_STATIC_DISPATCH(byte_simd)(with_dot_product);
 }
 
 }  // namespace shflbw::cpu

@@ -3,6 +3,7 @@
 // The inner loops of the sparse kernels. Each runs on one thread over memory that a driver chose.
 // README.md in this folder draws the strips, slices, planes, panels and remnants.
 
+#include <algorithm>
 #include <array>
 #include <span>
 
@@ -84,31 +85,34 @@ struct Lookaheads {
   Lookahead input;
 };
 
-/// Picks lanes from one unaligned vector of a channel of the input.
-struct LanePick {
-  /// In floats, for channel 0.
-  int64_t source;
-  /// The source's lane for each lane of the result; negative for none.
-  std::array<int8_t, kMostLanes> lanes;
-};
-
-/// How to build one vector of a staged panel: the union of some picks, else zero.
+/// How to build one vector of a staged panel: the union of some picks, else zero. A pick takes
+/// lanes from one unaligned vector of a channel of the input.
 struct Stitch {
   int32_t first_pick;
   int16_t picks;
-  /// At most two picks, whose lanes all stay in place, as with a stride of 1.
+  /// Its lanes all stay in place, as with a stride of 1.
   bool only_masks;
+};
+
+/// What one panel of output pixels reads under each tap of a window.
+struct PanelPicks {
+  /// [taps][vectors of a panel]
+  const Stitch* stitches;
+  /// [picks]: where each one's vector starts in channel 0, in values.
+  const int64_t* sources;
+  /// [picks][lanes]: the source's lane for each lane of the result; negative for none.
+  const int8_t* lanes;
+  /// Added to each source, which then stops at `last_source`.
+  int64_t shift;
+  int64_t last_source;
+
+  int64_t source(int64_t pick) const { return std::min(sources[pick] + shift, last_source); }
 };
 
 /// Builds the first `vectors` vectors of each row of a staged panel.
 struct StitchJob {
   const float* input;
-  /// Added to each source, which then stops at `last_source`.
-  int64_t shift;
-  int64_t last_source;
-  /// [taps][kPanelVectors]
-  const Stitch* stitches;
-  const LanePick* picks;
+  PanelPicks picks;
   int vectors;
   /// [taps + 1]: where each tap's rows start in `channel_offsets` and `staged`.
   std::span<const int32_t> tap_starts;
@@ -116,9 +120,20 @@ struct StitchJob {
   float* staged;
 };
 
-/// The loops as compiled for one instruction set.
-struct Simd {
+/// Panels of f32 that are some vectors wide, with the moves between them and plain tokens.
+struct PanelFormat {
   int lanes;
+  int vectors;
+  /// Transpose at most a panel's width of tokens, which lie `stride` floats apart.
+  void (*to_panel)(const float* plain, int64_t stride, int tokens, int64_t channels, float* panel);
+  void (*from_panel)(const float* panel, int tokens, int64_t channels, float* plain, int64_t stride,
+                     EpilogueView epilogue);
+
+  int panel_width() const { return vectors * lanes; }
+};
+
+/// The loops as compiled for one instruction set.
+struct Simd : PanelFormat {
   /// Rows of the panel kernel's register tile.
   int tile_rows;
 
@@ -135,14 +150,7 @@ struct Simd {
   /// place.
   void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,
                     EpilogueView epilogue);
-
-  /// Transpose at most a panel's width of tokens, which lie `stride` floats apart.
-  void (*to_panel)(const float* plain, int64_t stride, int tokens, int64_t channels, float* panel);
-  void (*from_panel)(const float* panel, int tokens, int64_t channels, float* plain,
-                     EpilogueView epilogue);
   void (*stitch)(const StitchJob& job);
-
-  int panel_width() const { return kPanelVectors * lanes; }
 };
 
 const Simd& simd_for(Isa isa);

@@ -37,8 +37,11 @@ class SparseKernel final : public PackedKernel {
   }
 
   const WindowPlan& plan_for(const Shape& images) {
-    if (!plan_ || !plan_->covers(images))
-      plan_.emplace(images, *weight_.shape().convolution, simd_);
+    if (!plan_ || !plan_->covers(images)) {
+      const ConvGeometry& window = *weight_.shape().convolution;
+      plan_.emplace(images, window, window.output_shape(images, 1),
+                    PickRule{simd_.lanes, simd_.panel_width(), PickRule::Lanes::kMayMove});
+    }
     return *plan_;
   }
 

@@ -52,40 +52,49 @@ HWY_NOINLINE void transpose_corner(const float* source, int64_t stride, int64_t 
   transpose_square(padded, kLanes, square, kLanes);
 }
 
+template <int kWidth>
 void to_panel(const float* plain, int64_t stride, int tokens, int64_t channels, float* panel) {
   HWY_ALIGN float corner[kLanes * kLanes];
+  if (channels < 4) {  // As in a picture. Squares would be nearly all padding.
+    for (int64_t channel = 0; channel < channels; ++channel) {
+      float* row = panel + channel * kWidth;
+      hn::Store(hn::Zero(kFloats), kFloats, row + (tokens - 1) / kLanes * kLanes);
+      for (int token = 0; token < tokens; ++token) row[token] = plain[token * stride + channel];
+    }
+    return;
+  }
   for (int token = 0; token < tokens; token += kLanes) {
     const float* source = plain + token * stride;
     int64_t channel = 0;
     for (; token + kLanes <= tokens && channel + kLanes <= channels; channel += kLanes) {
-      transpose_square(source + channel, stride, panel + channel * kPanelWidth + token,
-                       kPanelWidth);
+      transpose_square(source + channel, stride, panel + channel * kWidth + token, kWidth);
     }
     for (; channel < channels; channel += kLanes) {
       transpose_corner(source + channel, stride, tokens - token, channels - channel, corner);
       for (int64_t i = 0; i < std::min<int64_t>(kLanes, channels - channel); ++i) {
         hn::Store(hn::Load(kFloats, corner + i * kLanes), kFloats,
-                  panel + (channel + i) * kPanelWidth + token);
+                  panel + (channel + i) * kWidth + token);
       }
     }
   }
 }
 
 /// One vector of tokens, for a whole number of vectors of channels.
-template <bool kAdds, bool kRectifies>
+template <int kWidth, bool kAdds, bool kRectifies>
 HWY_NOINLINE void squares_from_panel(const float* panel, int64_t count, float* plain,
                                      int64_t stride, const float* residual) {
   for (int64_t channel = 0; channel < count; channel += kLanes) {
-    transpose_square<kAdds, kRectifies>(panel + channel * kPanelWidth, kPanelWidth, plain + channel,
-                                        stride, kAdds ? residual + channel : nullptr);
+    transpose_square<kAdds, kRectifies>(panel + channel * kWidth, kWidth, plain + channel, stride,
+                                        kAdds ? residual + channel : nullptr);
   }
 }
 
-void from_panel(const float* panel, int tokens, int64_t channels, float* plain,
+template <int kWidth>
+void from_panel(const float* panel, int tokens, int64_t channels, float* plain, int64_t stride,
                 EpilogueView epilogue) {
   static constexpr std::array kSquares = {
-      squares_from_panel<false, false>, squares_from_panel<false, true>,
-      squares_from_panel<true, false>, squares_from_panel<true, true>};
+      squares_from_panel<kWidth, false, false>, squares_from_panel<kWidth, false, true>,
+      squares_from_panel<kWidth, true, false>, squares_from_panel<kWidth, true, true>};
   const auto squares = kSquares[(epilogue.residual != nullptr ? 2 : 0) +
                                 (epilogue.activation == Activation::kRelu ? 1 : 0)];
   // The vectors of tokens take turns over a band of channels, which stays in L1.
@@ -96,21 +105,20 @@ void from_panel(const float* panel, int tokens, int64_t channels, float* plain,
     for (int token = 0; token < tokens; token += kLanes) {
       const int count = std::min(kLanes, tokens - token);
       const int64_t whole = count == kLanes ? (end - first) / kLanes * kLanes : 0;
-      const int64_t start = token * channels + first;
-      squares(panel + first * kPanelWidth + token, whole, plain + start, channels,
+      const int64_t start = token * stride + first;
+      squares(panel + first * kWidth + token, whole, plain + start, stride,
               epilogue.at(start).residual);
       for (int64_t channel = first + whole; channel < end; channel += kLanes) {
-        transpose_corner(panel + channel * kPanelWidth + token, kPanelWidth, end - channel, kLanes,
-                         corner);
+        transpose_corner(panel + channel * kWidth + token, kWidth, end - channel, kLanes, corner);
         for (int64_t i = 0; i < count; ++i) {
           store_with_epilogue(hn::Load(kFloats, corner + i * kLanes), end - channel, epilogue,
-                              plain, (token + i) * channels + channel);
+                              plain, (token + i) * stride + channel);
         }
       }
     }
   }
-  if (is_smooth(epilogue.activation))
-    activate_smooth(plain, tokens * channels, epilogue.activation);
+  for (int token = 0; token < tokens && is_smooth(epilogue.activation); ++token)
+    activate_smooth(plain + token * stride, channels, epilogue.activation);
 }
 
 /// One vector of each of a tap's rows.
@@ -122,16 +130,16 @@ struct StitchedRows {
 
 /// With kAdds the picks join what is staged already.
 template <int kPicks, bool kPermutes, bool kAdds = false>
-HWY_INLINE void stitch_picks(const StitchJob& job, const LanePick* picks, StitchedRows rows) {
+HWY_INLINE void stitch_picks(const StitchJob& job, int64_t first, StitchedRows rows) {
   const float* sources[kPicks + 1];
   Vector masks[kPicks + 1];
   decltype(hn::IndicesFromVec(kFloats, hn::Zero(kInts))) orders[kPicks + 1];
   SHFLBW_UNROLLED for (int i = 0; i < kPicks; ++i) {
-    const auto lanes =
-        hn::PromoteTo(kInts, hn::LoadU(hn::Rebind<int8_t, Ints>(), picks[i].lanes.data()));
+    const auto lanes = hn::PromoteTo(
+        kInts, hn::LoadU(hn::Rebind<int8_t, Ints>(), job.picks.lanes + (first + i) * kLanes));
     masks[i] = hn::BitCast(kFloats, hn::VecFromMask(kInts, hn::Gt(lanes, hn::Set(kInts, -1))));
     orders[i] = hn::IndicesFromVec(kFloats, hn::And(lanes, hn::Set(kInts, kLanes - 1)));
-    sources[i] = job.input + std::min(picks[i].source + job.shift, job.last_source);
+    sources[i] = job.input + job.picks.source(first + i);
   }
   for (; rows.channel_offsets != rows.end; ++rows.channel_offsets, rows.staged += kPanelWidth) {
     Vector all = kAdds ? hn::Load(kFloats, rows.staged) : hn::Zero(kFloats);
@@ -146,14 +154,14 @@ HWY_INLINE void stitch_picks(const StitchJob& job, const LanePick* picks, Stitch
 }
 
 HWY_INLINE void stitch_vector(const StitchJob& job, Stitch stitch, StitchedRows rows) {
-  const LanePick* picks = job.picks + stitch.first_pick;
-  if (stitch.picks == 0) return stitch_picks<0, false>(job, picks, rows);
-  if (stitch.only_masks && stitch.picks == 1) return stitch_picks<1, false>(job, picks, rows);
-  if (stitch.only_masks) return stitch_picks<2, false>(job, picks, rows);
-  if (stitch.picks == 1) return stitch_picks<1, true>(job, picks, rows);
-  if (stitch.picks == 2) return stitch_picks<2, true>(job, picks, rows);
-  stitch_picks<3, true>(job, picks, rows);
-  for (int i = 3; i < stitch.picks; ++i) stitch_picks<1, true, true>(job, picks + i, rows);
+  const int64_t first = stitch.first_pick;
+  if (stitch.picks == 0) return stitch_picks<0, false>(job, first, rows);
+  if (stitch.only_masks && stitch.picks == 1) return stitch_picks<1, false>(job, first, rows);
+  if (stitch.only_masks) return stitch_picks<2, false>(job, first, rows);
+  if (stitch.picks == 1) return stitch_picks<1, true>(job, first, rows);
+  if (stitch.picks == 2) return stitch_picks<2, true>(job, first, rows);
+  stitch_picks<3, true>(job, first, rows);
+  for (int i = 3; i < stitch.picks; ++i) stitch_picks<1, true, true>(job, first + i, rows);
 }
 
 void stitch(const StitchJob& job) {
@@ -161,7 +169,7 @@ void stitch(const StitchJob& job) {
     const int64_t first = job.tap_starts[tap];
     const int64_t end = job.tap_starts[tap + 1];
     for (int64_t v = 0; v < job.vectors && first < end; ++v) {
-      stitch_vector(job, job.stitches[tap * kPanelVectors + v],
+      stitch_vector(job, job.picks.stitches[tap * kPanelVectors + v],
                     {job.channel_offsets + first, job.channel_offsets + end,
                      job.staged + first * kPanelWidth + v * kLanes});
     }

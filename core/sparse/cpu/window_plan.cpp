@@ -3,47 +3,26 @@
 #include <shflbw/core/sparse/cpu/window_plan.h>
 
 namespace shflbw::cpu {
-namespace {
 
-/// Covers `offsets`, one for each lane and negative for none, with as few picks as it can. With
-/// `in_place` no lane moves; then a source may be negative.
-std::vector<LanePick> picks_for(const std::vector<int64_t>& offsets, bool in_place) {
-  const int64_t lanes = std::ssize(offsets);
-  std::vector<LanePick> picks;
-  for (int64_t lane = 0; lane < lanes; ++lane) {
-    if (offsets[lane] < 0) continue;
-    const int64_t source = in_place ? offsets[lane] - lane : offsets[lane];
-    // Offsets ascend with the lane, so no earlier pick can serve.
-    if (picks.empty() ||
-        (in_place ? source != picks.back().source : source >= picks.back().source + lanes)) {
-      picks.push_back({source});
-      picks.back().lanes.fill(-1);
-    }
-    picks.back().lanes[lane] = static_cast<int8_t>(offsets[lane] - picks.back().source);
-  }
-  return picks;
-}
-
-}  // namespace
-
-WindowPlan::WindowPlan(const Shape& images, const ConvGeometry& window, const Simd& simd)
-    : images_(images),
+WindowPlan::WindowPlan(Shape images, const ConvGeometry& window, const Shape& output,
+                       const PickRule& rule)
+    : images_(std::move(images)),
       window_(window),
-      simd_(&simd),
-      output_height_(window.output_height(images[1])),
-      output_width_(window.output_width(images[2])) {
-  const int64_t width = simd.panel_width();
-  const int64_t input_pixels = images[1] * images[2];
+      rule_(rule),
+      output_height_(output[1]),
+      output_width_(output[2]) {
+  const int64_t width = rule.width;
+  const int64_t input_pixels = images_[1] * images_[2];
   const int64_t output_pixels = output_height_ * output_width_;
   period_images_ = width / std::gcd(width, std::gcd(input_pixels, output_pixels));
   period_input_panels_ = period_images_ * input_pixels / width;
   period_output_panels_ = period_images_ * output_pixels / width;
-  images_[0] = std::min(images[0], period_images_);
+  images_[0] = std::min(images_[0], period_images_);
 
   for (int64_t first = 0; first < images_[0] * output_pixels; first += width) {
     input_ends_.push_back(input_ends_.empty() ? 0 : input_ends_.back());
     for (int64_t tap = 0; tap < window.kernel_height * window.kernel_width; ++tap) {
-      for (int64_t pixel = first; pixel < first + width; pixel += simd.lanes)
+      for (int64_t pixel = first; pixel < first + width; pixel += rule.lanes)
         add_stitch(pixel, tap);
     }
   }
@@ -65,35 +44,54 @@ int64_t WindowPlan::source_pixel(int64_t pixel, int64_t tap) const {
   return is_inside ? (image * images_[1] + y) * images_[2] + x : -1;
 }
 
-void WindowPlan::add_stitch(int64_t first_pixel, int64_t tap) {
-  const PanelGrid grid(0, *simd_);
-  std::vector<int64_t> offsets(grid.lanes, -1);
-  for (int lane = 0; lane < grid.lanes; ++lane) {
-    const int64_t pixel = source_pixel(first_pixel + lane, tap);
-    if (pixel < 0) continue;
-    offsets[lane] = grid.offset_of(pixel, images_[3]);
-    input_ends_.back() = std::max(input_ends_.back(), pixel / grid.width + 1);
-  }
-  std::vector<LanePick> picks = picks_for(offsets, true);
-  const bool only_masks =
-      picks.size() <= 2 && std::ranges::all_of(picks, [](auto pick) { return pick.source >= 0; });
-  if (!only_masks) picks = picks_for(offsets, false);
-  stitches_.push_back(
-      {static_cast<int32_t>(picks_.size()), static_cast<int16_t>(picks.size()), only_masks});
-  picks_.insert(picks_.end(), picks.begin(), picks.end());
+int64_t WindowPlan::offset_of(int64_t pixel) const {
+  return pixel / rule_.width * images_[3] * rule_.width + pixel % rule_.width;
 }
 
-void WindowPlan::stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, Span vectors,
-                        float* staged) const {
-  const PanelGrid grid(images_[1] * images_[2] * input.dim(0), *simd_);
-  const int64_t taps = window_.kernel_height * window_.kernel_width;
+void WindowPlan::add_stitch(int64_t first_pixel, int64_t tap) {
+  std::vector<int64_t> offsets(rule_.lanes, -1);
+  for (int lane = 0; lane < rule_.lanes; ++lane) {
+    const int64_t pixel = source_pixel(first_pixel + lane, tap);
+    if (pixel < 0) continue;
+    offsets[lane] = offset_of(pixel);
+    input_ends_.back() = std::max(input_ends_.back(), pixel / rule_.width + 1);
+  }
+  Stitch stitch = add_picks(offsets, rule_.placing != PickRule::Lanes::kMove);
+  const bool starts_outside = std::any_of(sources_.begin() + stitch.first_pick, sources_.end(),
+                                          [](int64_t source) { return source < 0; });
+  if (rule_.placing == PickRule::Lanes::kMayMove && (stitch.picks > 2 || starts_outside)) {
+    sources_.resize(stitch.first_pick);
+    lanes_.resize(sources_.size() * rule_.lanes);
+    stitch = add_picks(offsets, false);
+  }
+  stitches_.push_back(stitch);
+}
+
+Stitch WindowPlan::add_picks(const std::vector<int64_t>& offsets, bool in_place) {
+  Stitch stitch{static_cast<int32_t>(sources_.size()), 0, in_place};
+  for (int lane = 0; lane < rule_.lanes; ++lane) {
+    if (offsets[lane] < 0) continue;
+    const int64_t source = in_place ? offsets[lane] - lane : offsets[lane];
+    // Offsets ascend with the lane, so no earlier pick can serve.
+    if (stitch.picks == 0 ||
+        (in_place ? source != sources_.back() : source >= sources_.back() + rule_.lanes)) {
+      ++stitch.picks;
+      sources_.push_back(source);
+      lanes_.resize(lanes_.size() + rule_.lanes, -1);
+    }
+    lanes_[lanes_.size() - rule_.lanes + lane] =
+        static_cast<int8_t>(offsets[lane] - sources_.back());
+  }
+  return stitch;
+}
+
+PanelPicks WindowPlan::picks_of(int64_t panel, int64_t images) const {
+  const int64_t stitches = std::ssize(stitches_) / std::ssize(input_ends_);
   const int64_t period = panel / period_output_panels_;
   // Lanes past the last output pixel would pick from images that are not there.
-  simd_->stitch({floats_of(input), period * period_input_panels_ * images_[3] * grid.width,
-                 grid.offset_of(grid.tokens - 1, images_[3]),
-                 &stitches_[panel % period_output_panels_ * taps * kPanelVectors + vectors.begin],
-                 picks_.data(), static_cast<int>(vectors.size()), block.tap_starts,
-                 block.channel_offsets.data(), staged});
+  return {&stitches_[panel % period_output_panels_ * stitches], sources_.data(), lanes_.data(),
+          period * period_input_panels_ * images_[3] * rule_.width,
+          offset_of(images * images_[1] * images_[2] - 1)};
 }
 
 int64_t WindowPlan::input_end(int64_t panel) const {

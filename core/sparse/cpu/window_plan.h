@@ -2,26 +2,36 @@
 
 #include <vector>
 
-#include <shflbw/core/sparse/cpu/panels.h>
-#include <shflbw/core/sparse/cpu/strip_matrix.h>
+#include <shflbw/core/sparse/cpu/simd.h>
 
 namespace shflbw::cpu {
 
-/// Stitches the panels of an implicit GEMM: for each output pixel, the input pixel under a tap, or
-/// zero. Which lane goes where is the same in every channel and repeats every few images, so it is
+/// What the loop that follows a plan can do.
+struct PickRule {
+  /// Lanes that stay in place need only a mask, but their vector may start before the input does.
+  /// kMayMove keeps them in place where two picks inside the input are enough.
+  enum class Lanes : uint8_t { kMayMove, kMove, kStay };
+
+  /// Of one pick, and of a panel.
+  int lanes;
+  int width;
+  Lanes placing;
+};
+
+/// Plans the panels of an implicit GEMM: for each output pixel, the input pixel under a tap, or
+/// none. Which lane goes where is the same in every channel and repeats every few images, so it is
 /// worked out once for an input shape. That covers every window, stride and padding alike.
 class WindowPlan {
  public:
-  /// `images` is [N, H, W, C].
-  WindowPlan(const Shape& images, const ConvGeometry& window, const Simd& simd);
+  /// `images` and `output` are [N, H, W, C]. The window's padding is that of the top and the left,
+  /// and the output's size implies the rest.
+  WindowPlan(Shape images, const ConvGeometry& window, const Shape& output, const PickRule& rule);
 
   /// Whether this plan also serves `images`.
   bool covers(const Shape& images) const;
 
-  /// Writes those `vectors` of an output panel to the start of each row of `staged`, which is
-  /// [block.slots()][panel width]. `input` is in panels.
-  void stitch(const Tensor& input, const ColumnBlock& block, int64_t panel, Span vectors,
-              float* staged) const;
+  /// For an output panel, from an input of `images` images in panels.
+  PanelPicks picks_of(int64_t panel, int64_t images) const;
 
   /// One past the last input panel that output panels up to this one read.
   int64_t input_end(int64_t panel) const;
@@ -29,20 +39,25 @@ class WindowPlan {
  private:
   /// The input pixel under a tap, or -1.
   int64_t source_pixel(int64_t pixel, int64_t tap) const;
+  /// Where a pixel lies in channel 0.
+  int64_t offset_of(int64_t pixel) const;
   void add_stitch(int64_t first_pixel, int64_t tap);
+  /// Covers `offsets`, one for each lane and negative for none, with as few picks as it can.
+  Stitch add_picks(const std::vector<int64_t>& offsets, bool in_place);
 
   Shape images_;
   ConvGeometry window_;
-  const Simd* simd_;
+  PickRule rule_;
   int64_t output_height_;
   int64_t output_width_;
   /// After this many images, input and output both start a new panel.
   int64_t period_images_;
   int64_t period_input_panels_;
   int64_t period_output_panels_;
-  std::vector<LanePick> picks_;
-  /// [panels][taps][kPanelVectors]
+  /// As in PanelPicks; the stitches of all panels of a period follow each other.
   std::vector<Stitch> stitches_;
+  std::vector<int64_t> sources_;
+  std::vector<int8_t> lanes_;
   std::vector<int64_t> input_ends_;
 };
 

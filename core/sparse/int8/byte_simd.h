@@ -1,0 +1,147 @@
+#pragma once
+
+// The inner loops of the int8 kernels. Each runs on one thread over memory that a driver chose.
+// README.md in this folder draws the panels, quads and strips.
+
+#include <shflbw/core/sparse/cpu/simd.h>
+
+namespace shflbw::cpu {
+
+/// A dot product takes this many columns at once.
+inline constexpr int kQuad = 4;
+/// A panel is one vector of bytes wide, which is this many vectors of sums or floats.
+inline constexpr int kByteVectors = 4;
+inline constexpr int kMostPanelBytes = kByteVectors * kMostLanes;
+/// A byte shuffle reaches this far on every instruction set.
+inline constexpr int kShuffleBytes = 16;
+inline constexpr int kMostStripRows = 32;
+/// Strips are padded to a multiple of this.
+inline constexpr int kMostByteTileRows = 8;
+/// The token tile takes this many tokens at once, a byte of a word for each.
+inline constexpr int kWordTokens = 4;
+
+/// What a byte of activations stands for: value = step * (byte - zero).
+struct ByteScale {
+  float step = 1;
+  /// A whole number from 0 to 255.
+  float zero = 0;
+
+  /// Covers `range` and 0. A range that is not finite gives a step of NaN, and so results of NaN.
+  static ByteScale covering(ValueRange range);
+
+  bool operator==(const ByteScale&) const = default;
+};
+
+/// The scale of each token of a panel.
+struct alignas(kMostPanelBytes) PanelScales {
+  std::array<float, kMostPanelBytes> steps;
+  std::array<float, kMostPanelBytes> zeros;
+  std::array<uint8_t, kMostPanelBytes> zero_bytes;
+};
+
+/// The range of each token of a panel. Both ends are NaN if some value is not finite.
+struct alignas(kMostPanelBytes) PanelRanges {
+  std::array<float, kMostPanelBytes> lows;
+  std::array<float, kMostPanelBytes> highs;
+};
+
+/// The columns that a group keeps, padded to whole quads.
+struct KeptColumns {
+  /// [quads * kQuad]: each one's row of the staged input.
+  const int32_t* slots;
+  int quads;
+
+  bool operator==(const KeptColumns&) const = default;
+};
+
+/// Up to kMostStripRows rows of one group.
+struct ByteStrip {
+  /// [quads][padded_rows][kQuad]
+  const int8_t* values;
+  KeptColumns columns;
+  int rows;
+  int padded_rows;
+  /// Where its rows start in the arrays with an entry for each position. A strip takes up a
+  /// multiple of kMostLanes positions.
+  int64_t first_position;
+  /// [padded_rows]: each row's index in the output, and the sum of its bytes.
+  const int32_t* output_rows;
+  const int32_t* totals;
+};
+
+/// The two terms of result = factor * sum + offset, for each position.
+struct RowTerms {
+  const float* factors;
+  const float* offsets;
+};
+
+/// Turns a strip's sums into rows of one output panel.
+struct FinishJob {
+  int vectors;
+  RowTerms terms;
+  /// Null if all tokens have one scale, which the terms include.
+  const PanelScales* scales;
+  /// One of each two is null, and a residual of bytes goes only into bytes.
+  uint8_t* output_bytes;
+  float* output_floats;
+  const uint8_t* residual_bytes;
+  const float* residual_floats;
+  float residual_factor;
+  /// Of floats. Bytes are rectified by a zero of 0.
+  Activation activation;
+  /// The row of the output with which `output_floats` starts.
+  int64_t first_row;
+};
+
+/// Stages one panel of a window's input.
+struct WindowJob {
+  const uint8_t* input;
+  PanelPicks picks;
+  /// [taps + 1]: where each tap's rows start in `channel_offsets` and `staged`.
+  std::span<const int32_t> tap_starts;
+  const int32_t* channel_offsets;
+  /// [panel width]: each pixel's byte for what lies outside the image.
+  const uint8_t* padding;
+  uint8_t* staged;
+};
+
+/// The loops as compiled for one instruction set and kind of dot product. Where one takes
+/// `vectors`, that many of a panel's kByteVectors hold tokens.
+struct ByteSimd : PanelFormat {
+  ValueRange (*measure_values)(const float* values, int64_t count);
+  void (*measure_panel)(const float* panel, int64_t channels, int vectors, PanelRanges& ranges);
+  void (*round_panel)(const float* panel, int64_t channels, int vectors, const PanelScales& scales,
+                      uint8_t* bytes);
+  /// Up to kWordTokens plain tokens, into a word for each channel with a byte for each token.
+  /// `words` is rounded up to whole vectors.
+  void (*round_tokens)(const float* plain, int64_t channels, std::span<const ByteScale> scales,
+                       uint32_t* words);
+  void (*restore_panel)(const uint8_t* bytes, int64_t channels, ByteScale scale, float* panel);
+
+  /// For picks of a whole panel whose lanes stay, and for picks of kShuffleBytes whose lanes move.
+  void (*mask_window)(const WindowJob& job);
+  void (*shuffle_window)(const WindowJob& job);
+  /// The maximum over `taps` blocks of `size` bytes.
+  void (*keep_largest)(const uint8_t* staged, int64_t taps, int64_t size, uint8_t* largest);
+
+  /// Writes [quads][vectors * lanes][kQuad].
+  void (*stitch_quads)(const uint8_t* panel, KeptColumns columns, int vectors, uint8_t* stitched);
+  /// Writes [padded rows][panel width].
+  void (*multiply_strip)(const ByteStrip& strip, const uint8_t* stitched, int vectors,
+                         int32_t* sums);
+  void (*finish_strip)(const ByteStrip& strip, const int32_t* sums, const FinishJob& job);
+
+  /// Writes [quads][kWordTokens][kQuad], rounded up to whole vectors.
+  void (*stitch_tokens)(const uint32_t* words, KeptColumns columns, uint32_t* stitched);
+  /// Writes the strip's positions for each token, at `results + token * stride`.
+  void (*multiply_strip_tokens)(const ByteStrip& strip, const uint32_t* stitched,
+                                std::span<const ByteScale> scales, RowTerms terms, float* results,
+                                int64_t stride);
+  /// As in Simd.
+  void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,
+                    EpilogueView epilogue);
+};
+
+const ByteSimd& byte_simd_for(Isa isa, bool with_dot_product = false);
+
+}  // namespace shflbw::cpu

@@ -1,0 +1,163 @@
+#include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/sparse/int8/byte_products.h>
+
+namespace shflbw::cpu {
+namespace {
+
+/// For each panel of tokens: stage the input; for each group, stitch its columns into quads; for
+/// each strip, multiply and write the rows.
+class BytePanelProduct {
+ public:
+  explicit BytePanelProduct(const ByteProduct& product)
+      : product_(product),
+        simd_(product.simd),
+        weight_(product.weight),
+        grid_(product.output.rows(), simd_),
+        ends_(divide_byte_product(weight_, grid_, thread_count())),
+        route_(choose_route()),
+        panels_(route_ == Route::kAtTheEnd ? empty_panels(product.output.shape(), simd_)
+                                           : product.output) {}
+
+  void run() const {
+    const auto threads = static_cast<int>(ends_.size() - 1);
+    const int64_t width = grid_.width;
+    const int64_t sum_floats = kMostStripRows * width;
+    const int64_t stitched_floats = weight_.most_quads() * width;
+    const int64_t result_floats = result_rows() * width;
+    const std::vector<Tensor>& scratch = scratch_for(
+        threads, sum_floats + stitched_floats + result_floats + product_.window.staged_bytes() / 4);
+    run_parts(threads, [&](int thread) {
+      float* start = floats_of(scratch[thread]);
+      float* results = start + sum_floats + stitched_floats;
+      const Buffers buffers{reinterpret_cast<int32_t*>(start),
+                            reinterpret_cast<uint8_t*>(start + sum_floats), results,
+                            reinterpret_cast<uint8_t*>(results + result_floats)};
+      const PanelAndStrip end = ends_[thread + 1];
+      for (PanelAndStrip at = ends_[thread]; at < end; at = {at.panel + 1, 0}) {
+        multiply(at.panel,
+                 {at.strip, at.panel == end.panel ? end.strip : std::ssize(weight_.strips())},
+                 buffers);
+      }
+    });
+    if (route_ != Route::kAtTheEnd) return;
+    for_each_panel(grid_, product_.output.size() / 2, 0, [&](int64_t panel, float* /*scratch*/) {
+      write_plain(floats_of(panels_) + offset_of(panel), panel, {0, weight_.rows()});
+    });
+  }
+
+ private:
+  /// When results are transposed to a plain output: as soon as a thread has whole runs of rows.
+  enum class Route : uint8_t { kNever, kByStrip, kByPanel, kAtTheEnd };
+
+  struct Buffers {
+    int32_t* sums;
+    uint8_t* stitched;
+    float* results;
+    uint8_t* staged;
+  };
+
+  Route choose_route() const {
+    if (product_.output.layout() != Tensor::kPlainLayout) return Route::kNever;
+    if (weight_.has_plain_strips()) return Route::kByStrip;
+    const bool cuts_panels =
+        std::ranges::any_of(ends_, [](PanelAndStrip end) { return end.strip > 0; });
+    return cuts_panels ? Route::kAtTheEnd : Route::kByPanel;
+  }
+
+  int64_t result_rows() const {
+    if (route_ == Route::kByStrip) return kMostStripRows;
+    return route_ == Route::kByPanel ? weight_.rows() : 0;
+  }
+
+  /// In an output of floats, whether plain or in panels.
+  int64_t offset_of(int64_t panel) const { return panel * grid_.width * weight_.rows(); }
+
+  FinishJob job_for(int64_t panel, const PanelScales& scales, const Buffers& buffers) const {
+    const Tensor& residual = product_.residual;
+    FinishJob job{.vectors = static_cast<int>(ceil_div(grid_.tokens_in(panel), grid_.lanes)),
+                  .terms = product_.terms,
+                  .scales = product_.input.scales.empty() ? nullptr : &scales,
+                  .residual_factor = product_.residual_factor};
+    if (is_in_bytes(panels_)) {
+      job.output_bytes = panel_of(panels_, panel);
+    } else {
+      job.output_floats =
+          result_rows() > 0 ? buffers.results : floats_of(panels_) + offset_of(panel);
+    }
+    if (route_ != Route::kNever) return job;
+    job.activation = product_.activation;
+    if (is_in_bytes(residual)) {
+      job.residual_bytes = panel_of(residual, panel);
+    } else if (residual.defined()) {
+      job.residual_floats = floats_of(residual) + offset_of(panel);
+    }
+    return job;
+  }
+
+  void multiply(int64_t panel, Span strips, const Buffers& buffers) const {
+    const PanelScales scales = product_.input.scales_of(grid_, panel);
+    const uint8_t* staged = product_.window.stage(product_.input, panel, scales, buffers.staged);
+    FinishJob job = job_for(panel, scales, buffers);
+    for (int64_t index = strips.begin; index < strips.end; ++index) {
+      const ByteStrip& strip = weight_.strips()[index];
+      if (index == strips.begin || strip.columns != weight_.strips()[index - 1].columns) {
+        simd_.stitch_quads(staged, strip.columns, job.vectors, buffers.stitched);
+      }
+      simd_.multiply_strip(strip, buffers.stitched, job.vectors, buffers.sums);
+      if (route_ == Route::kByStrip) job.first_row = strip.output_rows[0];
+      simd_.finish_strip(strip, buffers.sums, job);
+      if (route_ == Route::kByStrip) {
+        write_plain(buffers.results, panel, {job.first_row, job.first_row + strip.rows});
+      }
+    }
+    if (route_ == Route::kByPanel) write_plain(buffers.results, panel, {0, weight_.rows()});
+  }
+
+  void write_plain(const float* results, int64_t panel, Span rows) const {
+    const int64_t offset = offset_of(panel) + rows.begin;
+    const EpilogueView epilogue{floats_of(product_.residual), product_.activation};
+    simd_.from_panel(results, grid_.tokens_in(panel), rows.size(),
+                     floats_of(product_.output) + offset, weight_.rows(), epilogue.at(offset));
+  }
+
+  const ByteProduct& product_;
+  const ByteSimd& simd_;
+  const ByteMatrix& weight_;
+  PanelGrid grid_;
+  std::vector<PanelAndStrip> ends_;
+  Route route_;
+  /// Where rows are written, unless that is a thread's own buffer.
+  Tensor panels_;
+};
+
+}  // namespace
+
+std::vector<PanelAndStrip> divide_byte_product(const ByteMatrix& weight, const PanelGrid& grid,
+                                               int most_threads) {
+  const int64_t vectors = ceil_div(grid.tokens, grid.lanes);
+  const int64_t whole = vectors * weight.cost();
+  const int threads = threads_for(whole / 2, most_threads);
+  // Two threads both stage a panel that they share, so a cut near a panel's end moves there.
+  const int64_t slack = whole / threads / 16;
+  std::vector<PanelAndStrip> ends(1);
+  for (int thread = 1; thread < threads; ++thread) {
+    const int64_t done = whole * thread / threads;
+    const int64_t panel = done / (kByteVectors * weight.cost());
+    const int64_t panel_vectors = std::min<int64_t>(kByteVectors, vectors - panel * kByteVectors);
+    const int64_t inside = done - panel * kByteVectors * weight.cost();
+    PanelAndStrip end{panel, inside <= slack ? 0 : weight.strip_at(inside / panel_vectors)};
+    if (panel_vectors * weight.cost() - inside <= slack ||
+        end.strip == std::ssize(weight.strips())) {
+      end = {panel + 1, 0};
+    }
+    if (end > ends.back() && end.panel < grid.panels()) ends.push_back(end);
+  }
+  ends.push_back({grid.panels(), 0});
+  return ends;
+}
+
+void multiply_byte_panels(const ByteProduct& product) {
+  BytePanelProduct(product).run();
+}
+
+}  // namespace shflbw::cpu
