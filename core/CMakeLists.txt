@@ -7,8 +7,9 @@ endif()
 shflbw_add_folder(core EXCEPT ${core_except}
                   VENDORS vendor::onednn vendor::highway Eigen3::Eigen ZLIB::ZLIB
                           nlohmann_json::nlohmann_json)
-# Highway includes the first again for each instruction set, and a CUDA build replaces the second.
-set_source_files_properties(sparse/cpu/simd.cpp device.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+# Highway includes the first two again for each instruction set, and a CUDA build replaces the last.
+set_source_files_properties(sparse/cpu/simd.cpp cpu/decoding/decoding.cpp device.cpp
+                            PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 if(SHFLBW_WITH_CUDA)
   target_sources(shflbw_core PRIVATE $<TARGET_OBJECTS:shflbw_cuda_objects>)

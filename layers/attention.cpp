@@ -64,6 +64,13 @@ Variable MultiHeadAttention::forward(const Variable& x, const KeysAndValues& mem
   return output_.forward(attend(weights, memory.values), epilogue);
 }
 
+Variable MultiHeadAttention::read(const Variable& x, const KeysAndValues& memory,
+                                  const Tensor& lengths, const LayerEpilogue& epilogue) {
+  return output_.forward(attend_within(query_.forward(x).value(), memory.keys.value(),
+                                       memory.values.value(), lengths, heads_),
+                         epilogue);
+}
+
 Variable MultiHeadAttention::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
                                   const LayerEpilogue& epilogue) {
   const KeysAndValues fresh = project(x);

@@ -40,6 +40,10 @@ class MultiHeadAttention final : public Module {
   Variable forward(const Variable& x, const KeysAndValues& memory, const Tensor& lengths,
                    bool causal, const LayerEpilogue& epilogue);
 
+  /// The same for translating: not causal, without gradients, and regardless of the batch.
+  Variable read(const Variable& x, const KeysAndValues& memory, const Tensor& lengths,
+                const LayerEpilogue& epilogue);
+
   /// Self-attention for one new token a row. Its keys and values join `pool`, and row r attends to
   /// the entries slots[r], the last of which is its own.
   Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots,

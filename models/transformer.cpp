@@ -97,7 +97,9 @@ class Transformer final : public Seq2Seq {
   }
 
   std::unique_ptr<StepDecoder> start_decoding(const TokenBatch& source) override {
-    return std::make_unique<TransformerDecoding>(*decoder_, *output_, encode(source),
+    Variable x = encoder_->embed(source.ids, 0);
+    for (TransformerLayer* layer : encoder_->layers()) x = layer->encode(x, source.lengths);
+    return std::make_unique<TransformerDecoding>(*decoder_, *output_, encoder_->finish(x),
                                                  source.lengths);
   }
 

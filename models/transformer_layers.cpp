@@ -53,7 +53,19 @@ Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, con
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->forward(input, self_attention_->project(input), lengths, causal, merge);
   };
-  return after_self_attention(residual(x, *self_norm_, attend), source);
+  const auto attend_to_source = [&](const Variable& input, const LayerEpilogue& merge) {
+    return source_attention_->forward(input, source->memory, source->lengths, false, merge);
+  };
+  const Variable attended = residual(x, *self_norm_, attend);
+  return feed_forward(source != nullptr ? residual(attended, *source_norm_, attend_to_source)
+                                        : attended);
+}
+
+Variable TransformerLayer::encode(const Variable& x, const Tensor& lengths) {
+  const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
+    return self_attention_->read(input, self_attention_->project(input), lengths, merge);
+  };
+  return feed_forward(residual(x, *self_norm_, attend));
 }
 
 Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
@@ -61,7 +73,10 @@ Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Ten
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->step(input, pool, slots, merge);
   };
-  return after_self_attention(residual(x, *self_norm_, attend), &source);
+  const auto attend_to_source = [&](const Variable& input, const LayerEpilogue& merge) {
+    return source_attention_->read(input, source.memory, source.lengths, merge);
+  };
+  return feed_forward(residual(residual(x, *self_norm_, attend), *source_norm_, attend_to_source));
 }
 
 // The branch's last Linear applies `merge`, so a packed one adds the residual in its write-back.
@@ -71,18 +86,13 @@ Variable TransformerLayer::residual(const Variable& x, const LayerNorm& norm,
   return config_.pre_norm ? branch(norm.forward(x), merge) : norm.forward(branch(x, merge));
 }
 
-Variable TransformerLayer::after_self_attention(const Variable& x, const Source* source) {
-  const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
-    return source_attention_->forward(input, source->memory, source->lengths, false, merge);
-  };
-  const auto feed_forward = [&](const Variable& input, const LayerEpilogue& merge) {
+Variable TransformerLayer::feed_forward(const Variable& x) {
+  return residual(x, *feed_forward_norm_, [&](const Variable& input, const LayerEpilogue& merge) {
     const Variable hidden =
         expand_->forward(input, {.activation = config_.activation, .keep_layout = true});
     return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0),
                               merge);
-  };
-  return residual(source != nullptr ? residual(x, *source_norm_, attend) : x, *feed_forward_norm_,
-                  feed_forward);
+  });
 }
 
 TransformerStack::TransformerStack(const TransformerConfig& config, std::shared_ptr<Weight> table,

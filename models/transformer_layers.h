@@ -28,6 +28,9 @@ class TransformerLayer final : public Module {
   /// Over whole sentences [B, T, width]. Only a decoder layer has a `source`.
   Variable forward(const Variable& x, const Tensor& lengths, const Source* source);
 
+  /// An encoder layer's forward() for translating, without gradients.
+  Variable encode(const Variable& x, const Tensor& lengths);
+
   /// Over one new token of each hypothesis, [sentences, hypotheses, width].
   Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Source& source);
 
@@ -35,7 +38,7 @@ class TransformerLayer final : public Module {
   using Branch = std::function<Variable(const Variable& input, const LayerEpilogue& merge)>;
 
   Variable residual(const Variable& x, const LayerNorm& norm, const Branch& branch) const;
-  Variable after_self_attention(const Variable& x, const Source* source);
+  Variable feed_forward(const Variable& x);
 
   TransformerConfig config_;
   MultiHeadAttention* self_attention_;

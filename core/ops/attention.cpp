@@ -1,4 +1,5 @@
 #include <shflbw/core/backend.h>
+#include <shflbw/core/cpu/decoding/decoding.h>
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/attention.h>
 #include <shflbw/core/ops/indexing.h>
@@ -158,6 +159,26 @@ Variable attend(const Variable& weights, const Variable& values) {
                           });
 }
 
+Tensor attend_within(const Tensor& queries, const Tensor& keys, const Tensor& values,
+                     const Tensor& lengths, int64_t heads) {
+  const int64_t width = queries.dim(-1);
+  const float scale = head_scale(width, heads);
+  if (queries.device() != Device::kCpu || !cpu::can_attend(width / heads)) {
+    return attend(masked_softmax(attention_scores(queries, keys, heads), lengths, false), values)
+        .value();
+  }
+  require(queries.rank() == 3 && keys.shape() == Shape{queries.dim(0), keys.dim(1), width} &&
+              values.shape() == keys.shape() && lengths.size() == queries.dim(0),
+          "attend_within: queries {}, keys {}, values {} and lengths {} do not fit",
+          queries.shape(), keys.shape(), values.shape(), lengths.shape());
+  require_ids_within(lengths, 0, keys.dim(1) + 1);
+  Tensor out = Tensor::empty_like(queries);
+  cpu::attend_rows({queries.data(), keys.data(), values.data(), heads, width / heads, scale,
+                    queries.dim(1), keys.dim(1), nullptr, lengths.data<int32_t>(), out.data()},
+                   queries.rows());
+  return out;
+}
+
 Tensor attend_to_slots(const Tensor& queries, const Tensor& keys, const Tensor& values,
                        const Tensor& slots, int64_t heads) {
   const int64_t width = queries.dim(-1);
@@ -166,8 +187,14 @@ Tensor attend_to_slots(const Tensor& queries, const Tensor& keys, const Tensor& 
           "attend_to_slots: queries {}, keys {}, values {} and slots {} do not fit",
           queries.shape(), keys.shape(), values.shape(), slots.shape());
   const float scale = head_scale(width, heads);
-  const Tensor scratch = Tensor::empty({queries.rows() * heads, length}, queries.device());
   Tensor out = Tensor::empty_like(queries);
+  if (out.device() == Device::kCpu && cpu::can_attend(width / heads)) {
+    cpu::attend_rows({queries.data(), keys.data(), values.data(), heads, width / heads, scale, 1,
+                      length, slots.data<int32_t>(), nullptr, out.data()},
+                     queries.rows());
+    return out;
+  }
+  const Tensor scratch = Tensor::empty({queries.rows() * heads, length}, queries.device());
   for_each_row(out.device(), scratch.rows(), 4 * length * width / heads,
                AttendToSlots{queries.data(), keys.data(), values.data(), slots.data<int32_t>(),
                              length, heads, width / heads, scale, scratch.data(), out.data()});

@@ -17,6 +17,10 @@ Variable masked_softmax(const Variable& scores, const Tensor& lengths, bool caus
 /// The weighted sums of the values, as [B, T, D].
 Variable attend(const Variable& weights, const Variable& values);
 
+/// All three steps over each sentence's first `lengths` keys, without gradients.
+Tensor attend_within(const Tensor& queries, const Tensor& keys, const Tensor& values,
+                     const Tensor& lengths, int64_t heads);
+
 /// All three steps for one new query a row, without gradients. Keys and values are pools [P, D],
 /// and row r attends to the entries slots[r] (i32 [R, S]). Beam search reorders the slots and so
 /// never moves the cache.

@@ -1,3 +1,4 @@
+#include <shflbw/core/cpu/decoding/decoding.h>
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/softmax_terms.h>
 #include <shflbw/core/ops/top_tokens.h>
@@ -82,10 +83,16 @@ TopTokens top_tokens(const Tensor& logits, const Tensor& penalties, int64_t coun
   require(penalties.size() == vocabulary && always >= 0 && always < vocabulary,
           "top_tokens: penalties {} or token {} do not fit logits {}", penalties.shape(), always,
           logits.shape());
-  const int64_t chunks = ceil_div(vocabulary, PickTopTokens::kChunk);
-  const Tensor maxima = Tensor::empty({rows, chunks}, device);
   TopTokens top{Tensor::empty({rows, count + 1}, device, DType::kI32),
                 Tensor::empty({rows, count + 1}, device)};
+  if (device == Device::kCpu) {
+    cpu::pick_top_tokens({logits.data(), penalties.data(), vocabulary, count, always,
+                          top.ids.data<int32_t>(), top.log_probabilities.data()},
+                         rows);
+    return top;
+  }
+  const int64_t chunks = ceil_div(vocabulary, PickTopTokens::kChunk);
+  const Tensor maxima = Tensor::empty({rows, chunks}, device);
   for_each_row(device, rows, 4 * vocabulary,
                PickTopTokens{logits.data(), penalties.data(), vocabulary, chunks, count, always,
                              maxima.data(), top.ids.data<int32_t>(), top.log_probabilities.data()});

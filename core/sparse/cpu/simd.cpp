@@ -1,20 +1,9 @@
 // Compiles the *-inl.h files for AVX-512, AVX2 and the compiler's baseline: Highway includes this
 // file again for each.
 
-#ifdef __x86_64__
-#define HWY_DISABLED_TARGETS (~(HWY_AVX3 | HWY_AVX2 | HWY_EMU128 | HWY_SCALAR))
-#elif defined(__aarch64__)
-// Only NEON, of which Highway's versions have one to three forms. Tiles need a fixed vector size.
-#define HWY_COMPILE_ONLY_STATIC
-#define HWY_DISABLED_TARGETS (HWY_SVE | HWY_SVE2 | HWY_SVE_256 | HWY_SVE2_128)
-#else
-#define HWY_COMPILE_ONLY_EMU128
-#endif
-// Older GCCs would get one lane in place of the 128-bit emulation, because of a miscompilation in
-// some integer operations. The tests compare those that are used here with plain sums.
-#define HWY_BROKEN_EMU128 0
-// Highway's assertions would need its library, and we use only its headers.
-#define HWY_IS_DEBUG_BUILD 0
+// clang-format off
+#include <shflbw/core/cpu/highway_targets.h>
+// clang-format on
 
 #include <algorithm>
 #include <bit>
@@ -40,6 +29,7 @@ HWY_BEFORE_NAMESPACE();
 #include <shflbw/core/sparse/int8/dots-inl.h>
 #include <shflbw/core/sparse/int8/rounding-inl.h>
 #include <shflbw/core/sparse/int8/windows-inl.h>
+#include <shflbw/core/sparse/int8/finish-inl.h>
 #include <shflbw/core/sparse/int8/panel_tile-inl.h>
 #include <shflbw/core/sparse/int8/token_tile-inl.h>
 HWY_AFTER_NAMESPACE();
@@ -64,9 +54,9 @@ constexpr ByteSimd kByteSimdWith{kFormat<kByteVectors>,
                                  mask_window,
                                  shuffle_window,
                                  keep_largest,
-                                 stitch_quads<Dot>,
+
                                  multiply_strip<Dot>,
-                                 finish_strip,
+
                                  stitch_tokens<Dot>,
                                  multiply_strip_tokens<Dot>,
                                  unshuffle};
@@ -88,23 +78,11 @@ static_assert((HWY_TARGETS & HWY_AVX2) != 0 && (HWY_TARGETS & HWY_AVX3) != 0,
 #endif
 
 const Simd& simd_for([[maybe_unused]] Isa isa) {
-#if HWY_TARGETS & HWY_AVX3
-  if (isa == Isa::kAvx512) return N_AVX3::kSimd;
-#endif
-#if HWY_TARGETS & HWY_AVX2
-  if (isa == Isa::kAvx2) return N_AVX2::kSimd;
-#endif
-  return HWY_STATIC_DISPATCH(kSimd);
+  return SHFLBW_FOR_ISA(isa, kSimd);
 }
 
 const ByteSimd& byte_simd_for([[maybe_unused]] Isa isa, bool with_dot_product) {
-#if HWY_TARGETS & HWY_AVX3
-  if (isa == Isa::kAvx512) return N_AVX3::byte_simd(with_dot_product);
-#endif
-#if HWY_TARGETS & HWY_AVX2
-  if (isa == Isa::kAvx2) return N_AVX2::byte_simd(with_dot_product);
-#endif
-  return HWY_STATIC_DISPATCH(byte_simd)(with_dot_product);
+  return SHFLBW_FOR_ISA(isa, byte_simd)(with_dot_product);
 }
 
 }  // namespace shflbw::cpu

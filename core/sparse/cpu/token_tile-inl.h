@@ -107,7 +107,7 @@ void multiply_tokens(std::span<const Slice> slices, const float* staged, int tok
 void unshuffle(const float* sums, const int32_t* positions, int64_t rows, float* output,
                EpilogueView epilogue) {
   if (positions == nullptr) {
-    std::copy_n(sums, rows, output);
+    if (sums != output) std::copy_n(sums, rows, output);
   } else {
     // Scalar moves measured faster than a gather instruction.
     _Pragma("GCC unroll 8") for (int64_t row = 0; row < rows; ++row) output[row] =

@@ -17,9 +17,6 @@ constexpr int kPanelWidth = kPanelVectors * kLanes;
 /// Three quarters of the registers hold sums.
 constexpr int kSumRegisters = kLanes == 16 ? 24 : 12;
 
-/// Before a loop over an array of vectors, which then stays in registers.
-#define SHFLBW_UNROLLED _Pragma("GCC unroll 16")
-
 template <class Tag>
 HWY_INLINE hn::Vec<Tag> load_weights(Tag tag, const float* values) {
   return hn::LoadU(tag, values);

@@ -100,7 +100,6 @@ void ByteMatrix::add_strip(const Group& group, Span rows, KeptColumns columns, i
       std::memcpy(values + (quad * padded_rows + i) * kQuad, &bytes[quad * kQuad], kQuad);
     output_rows_.push_back(group.rows[member]);
     positions_[group.rows[member]] = static_cast<int32_t>(first_position + i);
-    has_plain_strips_ = has_plain_strips_ && group.rows[member] == group.rows[rows.begin] + i;
   }
   const int64_t end = first_position + round_up(rows.size(), kMostLanes);
   output_rows_.resize(end);

@@ -21,6 +21,14 @@ class ByteMatrix {
 
   const std::vector<ByteStrip>& strips() const { return strips_; }
   int64_t rows() const { return std::ssize(positions_); }
+  /// Blocks of kMostByteTileRows rows, in some strips.
+  int64_t tiles_in(Span strips) const {
+    return strips.size() * strips_[0].padded_rows / kMostByteTileRows;
+  }
+  /// Whether a strip keeps other columns than the one before it.
+  bool starts_group(int64_t strip) const {
+    return strip == 0 || strips_[strip].columns != strips_[strip - 1].columns;
+  }
   int64_t most_quads() const { return most_quads_; }
 
   /// For each position: the row's scale, its bias and the sum of its bytes.
@@ -29,8 +37,6 @@ class ByteMatrix {
   const std::vector<int32_t>& totals() const { return totals_; }
   /// Each original row's position; null if that is its own index.
   const int32_t* positions() const { return is_in_order_ ? nullptr : positions_.data(); }
-  /// Whether each strip's rows follow each other in the output.
-  bool has_plain_strips() const { return has_plain_strips_; }
 
   /// The work of all strips on one vector of tokens, in dot products.
   int64_t cost() const { return costs_.back(); }
@@ -64,7 +70,6 @@ class ByteMatrix {
   std::vector<int64_t> costs_{0};
   int64_t most_quads_ = 0;
   bool is_in_order_ = true;
-  bool has_plain_strips_ = true;
 };
 
 }  // namespace shflbw::cpu

@@ -9,8 +9,8 @@
 namespace shflbw::cpu {
 
 /// Plain tokens [..., K], at least one, to plain results.
-Tensor multiply_few_byte_tokens(const ByteSimd& simd, const ByteMatrix& weight, const Tensor& input,
-                                const Epilogue& epilogue);
+Tensor multiply_byte_tokens(const ByteSimd& simd, const ByteMatrix& weight, const Tensor& input,
+                            const Epilogue& epilogue);
 
 /// One call of the kernel for batches, with at least one token.
 struct ByteProduct {

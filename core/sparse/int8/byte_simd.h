@@ -89,8 +89,31 @@ struct FinishJob {
   float residual_factor;
   /// Of floats. Bytes are rectified by a zero of 0.
   Activation activation;
-  /// The row of the output with which `output_floats` starts.
-  int64_t first_row;
+};
+
+/// One panel of input and of output, for one strip after another.
+struct StripJob {
+  /// [slots][panel width]
+  const uint8_t* staged;
+  /// [quads][vectors * lanes][kQuad]: the columns that the strip's group keeps.
+  uint8_t* stitched;
+  /// [kMostStripRows][panel width]
+  int32_t* sums;
+  FinishJob finish;
+  /// What the next panel reads and writes. Each goes on by a tile for every kMostByteTileRows rows.
+  std::array<Lookahead, 3> ahead;
+};
+
+/// Some plain tokens, for one strip after another.
+struct TokenJob {
+  /// The result of stitch_tokens for each kWordTokens tokens, `stitched_stride` words apart.
+  const uint32_t* stitched;
+  int64_t stitched_stride;
+  std::span<const ByteScale> scales;
+  RowTerms terms;
+  /// [tokens][positions]. Nothing is written past the last position.
+  float* results;
+  int64_t positions;
 };
 
 /// Stages one panel of a window's input.
@@ -124,19 +147,12 @@ struct ByteSimd : PanelFormat {
   /// The maximum over `taps` blocks of `size` bytes.
   void (*keep_largest)(const uint8_t* staged, int64_t taps, int64_t size, uint8_t* largest);
 
-  /// Writes [quads][vectors * lanes][kQuad].
-  void (*stitch_quads)(const uint8_t* panel, KeptColumns columns, int vectors, uint8_t* stitched);
-  /// Writes [padded rows][panel width].
-  void (*multiply_strip)(const ByteStrip& strip, const uint8_t* stitched, int vectors,
-                         int32_t* sums);
-  void (*finish_strip)(const ByteStrip& strip, const int32_t* sums, const FinishJob& job);
+  /// Multiplies and writes one strip. The first strip of a group fills `job.stitched` as it goes.
+  void (*multiply_strip)(const ByteStrip& strip, bool starts_group, StripJob& job);
 
   /// Writes [quads][kWordTokens][kQuad], rounded up to whole vectors.
   void (*stitch_tokens)(const uint32_t* words, KeptColumns columns, uint32_t* stitched);
-  /// Writes the strip's positions for each token, at `results + token * stride`.
-  void (*multiply_strip_tokens)(const ByteStrip& strip, const uint32_t* stitched,
-                                std::span<const ByteScale> scales, RowTerms terms, float* results,
-                                int64_t stride);
+  void (*multiply_strip_tokens)(const ByteStrip& strip, const TokenJob& job);
   /// As in Simd.
   void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,
                     EpilogueView epilogue);

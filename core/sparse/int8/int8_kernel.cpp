@@ -22,10 +22,10 @@ struct CallScales {
   bool operator==(const CallScales&) const = default;
 };
 
+/// `Source` is a SparseMatrix, or a Tensor for a dense weight.
+template <class Source>
 class Int8Kernel final : public PackedKernel {
  public:
-  /// `weight` is a SparseMatrix or a Tensor.
-  template <class Source>
   Int8Kernel(const Source& weight, const ProductShape& shape, const std::vector<uint8_t>& is_kept,
              const PackSpec& spec, const std::string& kind)
       : description_(kind + " " + int8_instructions() + " int8"),
@@ -39,8 +39,9 @@ class Int8Kernel final : public PackedKernel {
   Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
     const Shape shape = shape_.output_shape(input, epilogue);
     if (element_count(shape) == 0) return Tensor::empty(shape);
-    if (!shape_.convolution && input.rows() <= kMostFewTokens) {
-      return multiply_few_byte_tokens(simd_, weight_, input.plain(), epilogue);
+    // A dense layer has no columns to stitch and no rows to unshuffle, and so needs no panels.
+    if (!shape_.convolution && (input.rows() <= kMostFewTokens || std::is_same_v<Source, Tensor>)) {
+      return multiply_byte_tokens(simd_, weight_, input.plain(), epilogue);
     }
     const ByteInput bytes = window_.prepare(round_input(input));
     Tensor output = empty_output(shape, epilogue);
@@ -114,13 +115,14 @@ class Int8Kernel final : public PackedKernel {
 std::unique_ptr<PackedKernel> pack_int8(const Tensor& weight, const PackSpec& spec) {
   const ProductShape shape(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1),
                            spec);
-  return std::make_unique<Int8Kernel>(weight, shape, std::vector<uint8_t>(shape.columns, 1), spec,
-                                      "dense");
+  return std::make_unique<Int8Kernel<Tensor>>(weight, shape, std::vector<uint8_t>(shape.columns, 1),
+                                              spec, "dense");
 }
 
 std::unique_ptr<PackedKernel> pack_int8(const SparseMatrix& weight, const PackSpec& spec) {
   const ProductShape shape(weight.rows, weight.columns, spec);
-  return std::make_unique<Int8Kernel>(weight, shape, kept_columns(weight), spec, "sparse");
+  return std::make_unique<Int8Kernel<SparseMatrix>>(weight, shape, kept_columns(weight), spec,
+                                                    "sparse");
 }
 
 }  // namespace shflbw::cpu

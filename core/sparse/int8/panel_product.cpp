@@ -4,6 +4,9 @@
 namespace shflbw::cpu {
 namespace {
 
+/// A smaller tensor is likely in L2 already, and a larger panel would push the current one out.
+constexpr int64_t kMostFetchedBytes = 256 << 10;
+
 /// For each panel of tokens: stage the input; for each group, stitch its columns into quads; for
 /// each strip, multiply and write the rows.
 class BytePanelProduct {
@@ -41,13 +44,14 @@ class BytePanelProduct {
     });
     if (route_ != Route::kAtTheEnd) return;
     for_each_panel(grid_, product_.output.size() / 2, 0, [&](int64_t panel, float* /*scratch*/) {
-      write_plain(floats_of(panels_) + offset_of(panel), panel, {0, weight_.rows()});
+      write_plain(floats_of(panels_) + offset_of(panel), panel);
     });
   }
 
  private:
-  /// When results are transposed to a plain output: as soon as a thread has whole runs of rows.
-  enum class Route : uint8_t { kNever, kByStrip, kByPanel, kAtTheEnd };
+  /// When results are transposed to a plain output. Threads that share a panel must wait for each
+  /// other first.
+  enum class Route : uint8_t { kNever, kByPanel, kAtTheEnd };
 
   struct Buffers {
     int32_t* sums;
@@ -58,16 +62,12 @@ class BytePanelProduct {
 
   Route choose_route() const {
     if (product_.output.layout() != Tensor::kPlainLayout) return Route::kNever;
-    if (weight_.has_plain_strips()) return Route::kByStrip;
     const bool cuts_panels =
         std::ranges::any_of(ends_, [](PanelAndStrip end) { return end.strip > 0; });
     return cuts_panels ? Route::kAtTheEnd : Route::kByPanel;
   }
 
-  int64_t result_rows() const {
-    if (route_ == Route::kByStrip) return kMostStripRows;
-    return route_ == Route::kByPanel ? weight_.rows() : 0;
-  }
+  int64_t result_rows() const { return route_ == Route::kByPanel ? weight_.rows() : 0; }
 
   /// In an output of floats, whether plain or in panels.
   int64_t offset_of(int64_t panel) const { return panel * grid_.width * weight_.rows(); }
@@ -94,30 +94,41 @@ class BytePanelProduct {
     return job;
   }
 
-  void multiply(int64_t panel, Span strips, const Buffers& buffers) const {
-    const PanelScales scales = product_.input.scales_of(grid_, panel);
-    const uint8_t* staged = product_.window.stage(product_.input, panel, scales, buffers.staged);
-    FinishJob job = job_for(panel, scales, buffers);
-    for (int64_t index = strips.begin; index < strips.end; ++index) {
-      const ByteStrip& strip = weight_.strips()[index];
-      if (index == strips.begin || strip.columns != weight_.strips()[index - 1].columns) {
-        simd_.stitch_quads(staged, strip.columns, job.vectors, buffers.stitched);
-      }
-      simd_.multiply_strip(strip, buffers.stitched, job.vectors, buffers.sums);
-      if (route_ == Route::kByStrip) job.first_row = strip.output_rows[0];
-      simd_.finish_strip(strip, buffers.sums, job);
-      if (route_ == Route::kByStrip) {
-        write_plain(buffers.results, panel, {job.first_row, job.first_row + strip.rows});
-      }
-    }
-    if (route_ == Route::kByPanel) write_plain(buffers.results, panel, {0, weight_.rows()});
+  /// Fetches a panel of `tensor` in the time of some strips, unless the tensor is likely in L2.
+  Lookahead fetching(const Tensor& tensor, int64_t panel, Span strips) const {
+    if (!tensor.defined() || panel >= grid_.panels()) return Lookahead(this);
+    const bool has_bytes = is_in_bytes(tensor);
+    const int64_t bytes =
+        grid_.width * tensor.shape().back() * (has_bytes ? 1 : size_of(DType::kF32));
+    if (bytes > kMostFetchedBytes || bytes * grid_.panels() <= kMostFetchedBytes)
+      return Lookahead(this);
+    const void* start =
+        has_bytes ? panel_of(tensor, panel) : static_cast<uint8_t*>(tensor.raw()) + panel * bytes;
+    return {start, bytes, weight_.tiles_in(strips), 0};
   }
 
-  void write_plain(const float* results, int64_t panel, Span rows) const {
-    const int64_t offset = offset_of(panel) + rows.begin;
+  void multiply(int64_t panel, Span strips, const Buffers& buffers) const {
+    const PanelScales scales = product_.input.scales_of(grid_, panel);
+    // A plain output is written after this panel's strips, and any other during the next one's.
+    const int64_t written_next = route_ == Route::kByPanel ? panel : panel + 1;
+    StripJob job{
+        product_.window.stage(product_.input, panel, scales, buffers.staged),
+        buffers.stitched,
+        buffers.sums,
+        job_for(panel, scales, buffers),
+        {fetching(product_.input.bytes, panel + 1, strips), fetching(panels_, written_next, strips),
+         fetching(product_.residual, written_next, strips)}};
+    for (int64_t index = strips.begin; index < strips.end; ++index)
+      simd_.multiply_strip(weight_.strips()[index],
+                           index == strips.begin || weight_.starts_group(index), job);
+    if (route_ == Route::kByPanel) write_plain(buffers.results, panel);
+  }
+
+  void write_plain(const float* results, int64_t panel) const {
     const EpilogueView epilogue{floats_of(product_.residual), product_.activation};
-    simd_.from_panel(results, grid_.tokens_in(panel), rows.size(),
-                     floats_of(product_.output) + offset, weight_.rows(), epilogue.at(offset));
+    simd_.from_panel(results, grid_.tokens_in(panel), weight_.rows(),
+                     floats_of(product_.output) + offset_of(panel), weight_.rows(),
+                     epilogue.at(offset_of(panel)));
   }
 
   const ByteProduct& product_;

@@ -1,11 +1,22 @@
-// The int8 kernel for a few tokens: vectors run along the rows of a strip, and each token's quad of
-// inputs is broadcast.
+// The int8 kernel for a few tokens, and for dense linear layers: vectors run along the rows of a
+// strip, and each token's quad of inputs is broadcast.
 
 // NOLINTBEGIN(misc-definitions-in-headers): only simd.cpp includes this.
 namespace shflbw::cpu::HWY_NAMESPACE {
 
 /// How far ahead the weights are fetched, in bytes.
 constexpr int kByteWeightLead = 2048;
+
+HWY_NOINLINE void store_tail(Vector values, int64_t count, float* target) {
+  HWY_ALIGN float lanes[kLanes];
+  hn::Store(values, kFloats, lanes);
+  std::copy_n(lanes, count, target);
+}
+
+HWY_INLINE void store_up_to(Vector values, int64_t count, float* target) {
+  if (HWY_UNLIKELY(count < kLanes)) return store_tail(values, count, target);
+  hn::StoreU(values, kFloats, target);
+}
 
 template <class Dot>
 void stitch_tokens(const uint32_t* words, KeptColumns columns, uint32_t* stitched) {
@@ -25,66 +36,85 @@ void stitch_tokens(const uint32_t* words, KeptColumns columns, uint32_t* stitche
   }
 }
 
-/// kVectors vectors of rows from `first`. A last vector may pass the strip's rows: it then reads
-/// other weights, and writes into the spare positions after the strip.
+/// kVectors vectors of rows from `first`, for kTokens tokens from `first_token`. A last vector may
+/// pass the strip's rows: it then reads other weights, and writes into the spare positions.
 template <class Dot, int kTokens, int kVectors>
-HWY_INLINE void multiply_token_tile(const ByteStrip& strip, int64_t first, const uint32_t* stitched,
-                                    const ByteScale* scales, RowTerms terms, float* results,
-                                    int64_t stride) {
+HWY_INLINE void multiply_token_tile(const ByteStrip& strip, int64_t first, int64_t first_token,
+                                    const TokenJob& job) {
   IntVector sums[kTokens][kVectors];
   SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] = hn::Mul(
         hn::Set(kInts, Dot::kInputShift), hn::LoadU(kInts, strip.totals + first + v * kLanes));
+    // The results of a wide layer are far apart, and in no cache.
+    const float* results =
+        job.results + (first_token + token) * job.positions + strip.first_position + first;
+    SHFLBW_UNROLLED for (int at = 0; at < kVectors * kLanes; at += kLineFloats)
+        prefetch_into_l2(results + at);
   }
   const auto* weights = reinterpret_cast<const uint8_t*>(strip.values) + first * kQuad;
   const int64_t quad_bytes = int64_t{strip.padded_rows} * kQuad;
+  // With several tiles of tokens, each fetches its share of the next strip.
+  const int64_t tokens = std::ssize(job.scales);
+  const bool is_alone = tokens == kTokens;
+  const int64_t strip_bytes = quad_bytes * strip.columns.quads;
+  const int64_t ahead_step = is_alone ? quad_bytes : ceil_div(quad_bytes * kTokens, tokens);
+  const uint8_t* ahead =
+      weights + (is_alone ? kByteWeightLead : strip_bytes + strip_bytes * first_token / tokens);
+  const int64_t stride = job.stitched_stride;
+  const uint32_t* stitched = job.stitched + first_token / kWordTokens * stride;
   const uint32_t* const end = stitched + int64_t{strip.columns.quads} * kWordTokens;
-  for (; stitched != end; stitched += kWordTokens, weights += quad_bytes) {
+  for (; stitched != end; stitched += kWordTokens, weights += quad_bytes, ahead += ahead_step) {
     IntVector rows[kVectors];
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) {
-      if (v * kPanelBytes % 64 == 0)
-        __builtin_prefetch(weights + v * kPanelBytes + kByteWeightLead);
+      if (v * kPanelBytes % 64 == 0) __builtin_prefetch(ahead + v * kPanelBytes);
       rows[v] = hn::BitCast(kInts, hn::LoadU(kBytes, weights + v * kPanelBytes));
     }
     SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
-      const IntVector quad = broadcast_quad(stitched + token);
+      const IntVector quad =
+          broadcast_quad(stitched + token / kWordTokens * stride + token % kWordTokens);
       SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[token][v] =
           Dot::add(sums[token][v], quad, rows[v]);
     }
   }
+  const ByteScale* scales = &job.scales[first_token];
+  const int64_t positions = job.positions;
   SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) {
     const int64_t row = first + v * kLanes;
     const int64_t position = strip.first_position + row;
     const Vector totals = hn::ConvertTo(kFloats, hn::LoadU(kInts, strip.totals + row));
+    const Vector factors = hn::LoadU(kFloats, job.terms.factors + position);
+    const Vector offsets = hn::LoadU(kFloats, job.terms.offsets + position);
+    float* results = job.results + first_token * positions + position;
     SHFLBW_UNROLLED for (int token = 0; token < kTokens; ++token) {
       const Vector units =
           in_input_units(sums[token][v], totals, hn::Set(kFloats, scales[token].step),
                          hn::Set(kFloats, scales[token].zero));
-      hn::StoreU(hn::MulAdd(units, hn::LoadU(kFloats, terms.factors + position),
-                            hn::LoadU(kFloats, terms.offsets + position)),
-                 kFloats, results + token * stride + position);
+      store_up_to(hn::MulAdd(units, factors, offsets), positions - position,
+                  results + token * positions);
     }
   }
 }
 
 template <class Dot, int kTokens>
-HWY_NOINLINE void multiply_token_tiles(const ByteStrip& strip, const uint32_t* stitched,
-                                       const ByteScale* scales, RowTerms terms, float* results,
-                                       int64_t stride) {
+HWY_NOINLINE void multiply_token_tiles(const ByteStrip& strip, int64_t first_token,
+                                       const TokenJob& job) {
   int64_t first = 0;
   for (; first + kLanes < strip.rows; first += 2 * kLanes)
-    multiply_token_tile<Dot, kTokens, 2>(strip, first, stitched, scales, terms, results, stride);
-  if (first < strip.rows)
-    multiply_token_tile<Dot, kTokens, 1>(strip, first, stitched, scales, terms, results, stride);
+    multiply_token_tile<Dot, kTokens, 2>(strip, first, first_token, job);
+  if (first < strip.rows) multiply_token_tile<Dot, kTokens, 1>(strip, first, first_token, job);
 }
 
 template <class Dot>
-void multiply_strip_tokens(const ByteStrip& strip, const uint32_t* stitched,
-                           std::span<const ByteScale> scales, RowTerms terms, float* results,
-                           int64_t stride) {
+void multiply_strip_tokens(const ByteStrip& strip, const TokenJob& job) {
+  constexpr int kMostTokens = kByteSumRegisters / 2;
   static constexpr std::array kTiles = {multiply_token_tiles<Dot, 1>, multiply_token_tiles<Dot, 2>,
                                         multiply_token_tiles<Dot, 3>, multiply_token_tiles<Dot, 4>};
-  kTiles[scales.size() - 1](strip, stitched, scales.data(), terms, results, stride);
+  const int64_t tokens = std::ssize(job.scales);
+  int64_t token = 0;
+  for (; token + kMostTokens <= tokens; token += kMostTokens)
+    multiply_token_tiles<Dot, kMostTokens>(strip, token, job);
+  for (; token < tokens; token += kWordTokens)
+    kTiles[std::min<int64_t>(kWordTokens, tokens - token) - 1](strip, token, job);
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
