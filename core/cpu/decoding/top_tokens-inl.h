@@ -25,13 +25,19 @@ HWY_INLINE RowBounds bounds_of(const TopTokenRows& job, const float* scores) {
   Vector largest[kChains];
   Vector allowed[kChains];
   SHFLBW_UNROLLED for (int v = 0; v < kChains; ++v) largest[v] = allowed[v] = impossible();
-  for (int64_t at = 0; at < job.vocabulary; at += kChains * kLanes) {
+  int64_t at = 0;
+  for (; at + kChains * kLanes <= job.vocabulary; at += kChains * kLanes) {
     SHFLBW_UNROLLED for (int v = 0; v < kChains; ++v) {
-      const Vector some = load_scores(scores, at + v * kLanes, job.vocabulary);
-      const Vector penalties = load_scores(job.penalties, at + v * kLanes, job.vocabulary);
+      const Vector some = hn::LoadU(kFloats, scores + at + v * kLanes);
       largest[v] = hn::Max(largest[v], some);
-      allowed[v] = hn::Max(allowed[v], hn::Add(some, penalties));
+      allowed[v] =
+          hn::Max(allowed[v], hn::Add(some, hn::LoadU(kFloats, job.penalties + at + v * kLanes)));
     }
+  }
+  for (; at < job.vocabulary; at += kLanes) {
+    const Vector some = load_scores(scores, at, job.vocabulary);
+    largest[0] = hn::Max(largest[0], some);
+    allowed[0] = hn::Max(allowed[0], hn::Add(some, load_scores(job.penalties, at, job.vocabulary)));
   }
   const Vector all = hn::Max(hn::Max(largest[0], largest[1]), hn::Max(largest[2], largest[3]));
   // Each round strikes out the best that are left. Ties go together, which only lowers the result.
@@ -50,31 +56,44 @@ struct Candidate {
   int32_t id;
 };
 
-HWY_NOINLINE void collect(const TopTokenRows& job, const float* scores, Span ids, float threshold,
-                          std::vector<Candidate>& candidates) {
-  for (int64_t id = ids.begin; id < ids.end; ++id) {
-    if (scores[id] >= threshold && job.penalties[id] == 0)
-      candidates.push_back({scores[id], static_cast<int32_t>(id)});
+/// Returns the sum of the softmax's terms, and lists where the vectors start that reach the
+/// threshold.
+HWY_NOINLINE float sum_terms(const float* scores, int64_t vocabulary, RowBounds bounds,
+                             int32_t*& reached) {
+  int32_t* next = reached;
+  Vector total = hn::Zero(kFloats);
+  const auto add = [&](Vector some, int64_t at) HWY_ATTR {
+    total = hn::Add(total, exp_of(hn::Sub(some, hn::Set(kFloats, bounds.largest))));
+    *next = static_cast<int32_t>(at);
+    next += hn::AllFalse(kFloats, hn::Ge(some, hn::Set(kFloats, bounds.threshold))) ? 0 : 1;
+  };
+  int64_t at = 0;
+  for (; at + kLanes <= vocabulary; at += kLanes) {
+    prefetch_into_l2(scores + vocabulary + at);
+    add(hn::LoadU(kFloats, scores + at), at);
   }
+  if (at < vocabulary) add(load_scores(scores, at, vocabulary), at);
+  reached = next;
+  return hn::GetLane(hn::SumOfLanes(kFloats, total));
 }
 
 void pick_from_rows(const void* rows, int64_t begin, int64_t end) {
   const TopTokenRows job = *static_cast<const TopTokenRows*>(rows);
   std::vector<Candidate> candidates;
+  std::vector<int32_t> starts(ceil_div(job.vocabulary, kLanes));
   for (int64_t row = begin; row < end; ++row) {
     const float* scores = job.logits + row * job.vocabulary;
     const RowBounds bounds = bounds_of(job, scores);
+    int32_t* starts_end = starts.data();
+    const float log_total =
+        bounds.largest + std::log(sum_terms(scores, job.vocabulary, bounds, starts_end));
     candidates.clear();
-    Vector total = hn::Zero(kFloats);
-    for (int64_t at = 0; at < job.vocabulary; at += kLanes) {
-      prefetch_into_l2(scores + job.vocabulary + at);
-      const Vector some = load_scores(scores, at, job.vocabulary);
-      total = hn::Add(total, exp_of(hn::Sub(some, hn::Set(kFloats, bounds.largest))));
-      if (HWY_UNLIKELY(!hn::AllFalse(kFloats, hn::Ge(some, hn::Set(kFloats, bounds.threshold)))))
-        collect(job, scores, {at, std::min(job.vocabulary, at + kLanes)}, bounds.threshold,
-                candidates);
+    for (const int32_t* start = starts.data(); start != starts_end; ++start) {
+      for (int32_t id = *start; id < std::min<int64_t>(job.vocabulary, *start + kLanes); ++id) {
+        if (scores[id] >= bounds.threshold && job.penalties[id] == 0)
+          candidates.push_back({scores[id], id});
+      }
     }
-    const float log_total = bounds.largest + std::log(hn::GetLane(hn::SumOfLanes(kFloats, total)));
     std::sort(candidates.begin(), candidates.end(), [](Candidate a, Candidate b) {
       return a.score > b.score || (a.score == b.score && a.id < b.id);
     });

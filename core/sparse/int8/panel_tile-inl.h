@@ -33,8 +33,9 @@ template <int kVectors>
 constexpr int kByteTileRows =
     std::bit_floor<unsigned>(std::min(kMostByteTileRows, kByteSumRegisters / kVectors));
 
-/// Some quads of the rows from `first`. The sums wait in the job between chunks.
-template <class Dot, int kVectors, bool kStitches>
+/// Some quads of the rows from `first`. After the last quad, `Writer` takes the sums from their
+/// registers. If it is void, and between chunks, they wait in the job.
+template <class Dot, int kVectors, class Writer, bool kStitches>
 HWY_INLINE void multiply_byte_tile(const ByteStrip& strip, int64_t first, Span quads,
                                    const StripJob& job) {
   constexpr int kRows = kByteTileRows<kVectors>;
@@ -68,16 +69,22 @@ HWY_INLINE void multiply_byte_tile(const ByteStrip& strip, int64_t first, Span q
           Dot::add(sums[row][v], inputs[v], quad);
     }
   }
+  if constexpr (!std::is_void_v<Writer>) {
+    if (quads.end == strip.columns.quads) {
+      const Writer writer(strip, job.finish);
+      SHFLBW_UNROLLED for (int row = 0; row < kRows; ++row)
+          writer.write(first + row, sums[row], kVectors);
+      return;
+    }
+  }
   SHFLBW_UNROLLED for (int row = 0; row < kRows; ++row) {
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v)
         hn::Store(sums[row][v], kInts, parked + row * kPanelBytes + v * kLanes);
   }
 }
 
-template <class Dot, int kVectors>
-void multiply_strip_vectors(const ByteStrip& strip, bool starts_group, StripJob& job) {
-  const Finisher finish = job.finish.scales != nullptr ? finisher_for<true>(job.finish)
-                                                       : finisher_for<false>(job.finish);
+template <class Dot, int kVectors, class Writer = void>
+HWY_NOINLINE void multiply_strip_vectors(const ByteStrip& strip, bool starts_group, StripJob& job) {
   const int64_t all = strip.columns.quads;
   Span quads;
   do {
@@ -88,20 +95,38 @@ void multiply_strip_vectors(const ByteStrip& strip, bool starts_group, StripJob&
       _Pragma("GCC unroll 1") for (int64_t first = top; first < rows.end;
                                    first += kByteTileRows<kVectors>) {
         if (starts_group && first == 0) {
-          multiply_byte_tile<Dot, kVectors, true>(strip, first, quads, job);
+          multiply_byte_tile<Dot, kVectors, Writer, true>(strip, first, quads, job);
         } else {
-          multiply_byte_tile<Dot, kVectors, false>(strip, first, quads, job);
+          multiply_byte_tile<Dot, kVectors, Writer, false>(strip, first, quads, job);
         }
       }
       if (quads.end < all) continue;
-      finish(strip, rows, job.sums, job.finish);
+      if (std::is_void_v<Writer> && !write_parked_rows<true>(strip, rows, job.sums, job.finish))
+        write_parked_rows<false>(strip, rows, job.sums, job.finish);
       for (Lookahead& ahead : job.ahead) ahead.start_tile();
     }
   } while (quads.end < all);
+  activate_smooth_rows(strip, job.finish);
+}
+
+template <class Dot, class Writer>
+HWY_INLINE bool multiply_and_write(const ByteStrip& strip, bool starts_group, StripJob& job) {
+  if (!Writer::suits(job.finish)) return false;
+  multiply_strip_vectors<Dot, kByteVectors, Writer>(strip, starts_group, job);
+  return true;
 }
 
 template <class Dot>
 void multiply_strip(const ByteStrip& strip, bool starts_group, StripJob& job) {
+  // The usual convolutions and linear layers have whole tiles, and code of their own.
+  if (job.finish.vectors == kByteVectors && strip.rows % kByteTileRows<kByteVectors> == 0 &&
+      (multiply_and_write<Dot, RowWriter<false, Residual::kNone, true>>(strip, starts_group, job) ||
+       multiply_and_write<Dot, RowWriter<false, Residual::kInBytes, true>>(strip, starts_group,
+                                                                           job) ||
+       multiply_and_write<Dot, RowWriter<true, Residual::kNone, false>>(strip, starts_group,
+                                                                        job))) {
+    return;
+  }
   static constexpr std::array kWidths = {
       multiply_strip_vectors<Dot, 1>, multiply_strip_vectors<Dot, 2>,
       multiply_strip_vectors<Dot, 3>, multiply_strip_vectors<Dot, 4>};
