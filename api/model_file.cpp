@@ -17,7 +17,7 @@ std::shared_ptr<Kind> load_as(const std::filesystem::path& file, Device device, 
   }
   require_device_for(weights, device);
   auto model = std::dynamic_pointer_cast<Kind>(
-      std::shared_ptr(load_packed_model(file, device, kernels, weights)));
+      std::shared_ptr(load_packed_model(file, device, kernels, {weights})));
   if (!model) fail_input("{} is not {}", file.string(), kind);
   return model;
 }

@@ -138,7 +138,7 @@ std::function<void()> prepare_work(const WorkerJob& job) {
   if (job.text("task") == "train") return training_step(subject, variant == "admm");
   const DType storage = dtype_named(job.text("weights"));
   if (storage == DType::kI8) measure_ranges(*subject.network, subject.infer);
-  pack_as(*subject.network, Kernels::kSparse, storage);
+  pack_as(*subject.network, Kernels::kSparse, {storage});
   return [subject] {
     const NoGrad no_grad;
     subject.infer();

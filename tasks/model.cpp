@@ -6,6 +6,7 @@
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/io/diagnosis.h>
 #include <shflbw/layers/state.h>
+#include <shflbw/prune/plan.h>
 #include <shflbw/tasks/import/foreign_weights.h>
 #include <shflbw/tasks/ranges.h>
 #include <shflbw/tasks/task.h>
@@ -75,18 +76,18 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
 }
 
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
-                                  DType storage) {
+                                  const KernelTypes& types) {
   std::unique_ptr<Model> model = restore_model(read_weights({path}, std::clog), path.string());
   model->network().move_to(device);
-  pack_as(model->network(), kernels, storage);
+  pack_as(model->network(), kernels, types);
   return model;
 }
 
 std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Device device,
-                                         Kernels kernels, DType storage) {
+                                         Kernels kernels, const KernelTypes& types) {
   std::error_code error;
   if (device != Device::kCpu || std::filesystem::is_directory(path, error)) {
-    return load_model(path, device, kernels, storage);
+    return load_model(path, device, kernels, types);
   }
   std::unique_ptr<Model> model;
   {
@@ -95,7 +96,7 @@ std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Devi
     model = restore_model(file, path.string());
   }
   cpu::release_idle_memory();
-  pack_as(model->network(), kernels, storage);
+  pack_as(model->network(), kernels, types);
   for (const Named<Weight>& weight : model->network().weights()) weight.item->keep_only_kernel();
   cpu::release_idle_memory();
   return model;
@@ -107,8 +108,15 @@ void require_device_for(DType storage, Device device) {
   }
 }
 
-void pack_as(Module& network, Kernels kernels, DType storage) {
-  for (const Named<Weight>& weight : network.weights()) weight.item->set_storage(storage);
+void pack_as(Module& network, Kernels kernels, const KernelTypes& types) {
+  std::vector<PrunableLayer> layers;
+  for (const auto& [name, weight, aliases] : network.weights()) {
+    const PrunableLayer& layer = layers.emplace_back(PrunableLayer{name, aliases});
+    const auto matches = [&](const std::string& glob) { return layer.matches(glob); };
+    weight->set_storage(std::ranges::any_of(types.f32_layers, matches) ? DType::kF32
+                                                                       : types.storage);
+  }
+  for (const std::string& glob : types.f32_layers) check_matches(glob, layers);
   network.pack(kernels);
 }
 

@@ -96,6 +96,13 @@ class Model {
   virtual Workload workload(int64_t batch_size) const = 0;
 };
 
+/// What a model's kernels keep their weights as.
+struct KernelTypes {
+  DType storage = DType::kF32;
+  /// Globs of the layers that stay f32 whatever `storage` is.
+  std::vector<std::string> f32_layers = {};
+};
+
 /// The whole model. The tensors are shared with the network, not copied.
 WeightFile to_weight_file(const Model& model);
 
@@ -104,18 +111,18 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
 
 /// Reads a model file or a checkpoint, and packs it for evaluation on `device`.
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
-                                  DType storage = DType::kF32);
+                                  const KernelTypes& types = {});
 
 /// The same for a model that is only evaluated as it is. On the CPU, packed weights go straight to
 /// their kernels, which keep the only copy, so the model cannot be copied, saved or packed again.
 std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Device device,
-                                         Kernels kernels, DType storage = DType::kF32);
+                                         Kernels kernels, const KernelTypes& types = {});
 
 /// Throws an InputError unless the device has kernels for weights kept as `storage`.
 void require_device_for(DType storage, Device device);
 
-/// Packs every weight, to be kept as `storage`.
-void pack_as(Module& network, Kernels kernels, DType storage);
+/// Packs every weight. Throws an InputError if a glob of `types` matches no layer.
+void pack_as(Module& network, Kernels kernels, const KernelTypes& types);
 
 /// An independent model on the same device, in training mode.
 std::unique_ptr<Model> copy_model(const Model& model);

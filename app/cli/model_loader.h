@@ -5,17 +5,18 @@
 
 namespace shflbw {
 
-/// --kernels and --weights, for the commands that run a model.
+/// --kernels, --weights and --keep-f32, for the commands that run a model.
 class ModelLoader {
  public:
   void declare(Options& options);
 
   /// Throws an InputError if the device has no such kernels.
-  DType storage(Device device) const;
+  KernelTypes types(Device device) const;
   std::unique_ptr<Model> load(const std::filesystem::path& path, const Console& console) const;
 
  private:
   std::string weights_ = "f32";
+  std::vector<std::string> f32_layers_;
 };
 
 /// Under --kernels auto, logs what each layer chose for the sizes that it has seen.

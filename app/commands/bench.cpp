@@ -134,10 +134,10 @@ class BenchCommand final : public Command {
     if (plain_layout_ || most_tokens_ != kUsualMostTokens) {
       console.err << "warning: --plain-layout and --max-tokens have no effect on a model\n";
     }
-    const DType storage = loader_.storage(console.device);
+    const KernelTypes types = loader_.types(console.device);
     const std::unique_ptr<Model> model = load_model(model_, console.device, Kernels::kDense);
     const ModelSpeed speed =
-        measure_speed(*model, model->workload(batch_size_), console.kernels, seconds_, storage);
+        measure_speed(*model, model->workload(batch_size_), console.kernels, seconds_, types);
     if (speed.layers.empty())
       console.err << "This model has no pruned layer, so both sides are dense.\n";
     BenchReport report(speed.layers);
@@ -145,7 +145,7 @@ class BenchCommand final : public Command {
     report.add_layers("dense_rows", speed.dense_layers);
     report.add_total("between", "between layers", speed.between_layers);
     report.add_total("model", "whole model", speed.whole_model);
-    report.set("weights", to_string(storage));
+    report.set("weights", to_string(types.storage));
     report.set("scattered", speed.is_scattered());
     report.print(console, speed.workload);
     if (speed.is_scattered()) console.err << "warning: the times " << kScatterAdvice << '\n';
@@ -181,10 +181,12 @@ class BenchCommand final : public Command {
   }
 
   BenchSettings shape_settings(Device device) const {
+    const KernelTypes types = loader_.types(device);
+    if (!types.f32_layers.empty()) fail_input("--keep-f32 goes with a MODEL");
     BenchSettings settings{.device = device,
                            .shuffles_rows = pattern_ != "vector",
                            .keeps_layout = !plain_layout_,
-                           .storage = loader_.storage(device),
+                           .storage = types.storage,
                            .seconds = seconds_};
     if (!sparsity_.empty()) settings.sparsity = parse_sparsity_option(sparsity_);
     if (vector_ != 0) settings.vector = vector_;

@@ -186,6 +186,18 @@ void check_packed_case(Checks& checks, Device device, const PackedCase& packed) 
              [&] { return worst_error({packed.run(*dense, device)}, {packed.expected}); });
 }
 
+/// Rounding to bytes costs a percent or two of the largest result.
+void check_int8_case(Checks& checks, const PackedCase& packed) {
+  PackSpec spec = packed.spec;
+  spec.storage = DType::kI8;
+  Backend& cpu = backend(Device::kCpu);
+  for (const auto& kernel :
+       {cpu.pack_sparse(packed.weight, spec), cpu.pack_dense(packed.weight.to_dense(), spec)}) {
+    checks.run(kernel->description(), 4e-2, packed.label,
+               [&] { return worst_error({packed.run(*kernel, Device::kCpu)}, {packed.expected}); });
+  }
+}
+
 void check_training_layer(Checks& checks, Device device, const Layer& layer,
                           const std::string& precision, double tolerance, Random& random) {
   const ConvGeometry window = layer.geometry();
@@ -233,6 +245,7 @@ void check_packed_kernels(Checks& checks, Device device, uint64_t seed) {
   // Groups of 5 rows fill part of a GPU tile, and groups of 40 several.
   for (const int64_t vector : {16, 32, 64, 128, 5, 40}) {
     for (const PackedCase& packed : packed_cases(vector, random)) {
+      if (device == Device::kCpu) check_int8_case(checks, packed);
       for (const DType type : {DType::kF16, DType::kBF16}) {
         if (type == DType::kBF16 && !has_bf16_tensor_cores(device)) continue;
         const ScopedPrecision precision({.evaluation = type});

@@ -12,8 +12,9 @@ namespace {
 /// One packed copy of a model, and its times so far.
 class TimedCopy {
  public:
-  TimedCopy(const Model& model, Kernels kernels, DType storage) : model_(copy_model(model)) {
-    pack_as(model_->network(), kernels, storage);
+  TimedCopy(const Model& model, Kernels kernels, const KernelTypes& types)
+      : model_(copy_model(model)) {
+    pack_as(model_->network(), kernels, types);
     layers_ = model_->network().weights();
     layer_seconds_.resize(layers_.size());
   }
@@ -76,10 +77,10 @@ Timing Timing::of(const std::vector<double>& dense, const std::vector<double>& s
 }
 
 ModelSpeed measure_speed(const Model& model, const Workload& workload, Kernels kernels,
-                         double seconds, DType storage) {
+                         double seconds, const KernelTypes& types) {
   constexpr int kFewestRounds = 3;
-  TimedCopy dense(model, Kernels::kDense, dense_storage_for(storage));
-  TimedCopy sparse(model, kernels, storage);
+  TimedCopy dense(model, Kernels::kDense, {dense_storage_for(types.storage), types.f32_layers});
+  TimedCopy sparse(model, kernels, types);
   // The first run builds primitives and fills the allocator's cache.
   dense.run(workload);
   sparse.run(workload);

@@ -66,6 +66,6 @@ constexpr DType dense_storage_for(DType storage) {
 /// turns for about `seconds`, and at least three times each.
 ModelSpeed measure_speed(const Model& model, const Workload& workload,
                          Kernels kernels = Kernels::kSparse, double seconds = kUsualTimingSeconds,
-                         DType storage = DType::kF32);
+                         const KernelTypes& types = {});
 
 }  // namespace shflbw

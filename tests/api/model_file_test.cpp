@@ -52,6 +52,19 @@ TEST_F(ModelFiles, TranslationKeepsBlanksAndRefusesBadText) {
   EXPECT_THAT(input_error([&] { model.translate({"big"}, -1); }), HasSubstr("beam must be"));
 }
 
+TEST_F(ModelFiles, Int8KernelsTranslateAndOtherTypesAreRefused) {
+  TranslationModel model(translator, Device::kCpu, Kernels::kSparse, DType::kI8);
+  EXPECT_THAT(model.translate({"big", "dog"}, 2), ::testing::ElementsAre("groß", "Hund"));
+  EXPECT_THAT(input_error([&] {
+                ImageClassifier(classifier, Device::kCpu, Kernels::kSparse, DType::kBF16);
+              }),
+              HasSubstr("f32, f16 or int8"));
+  EXPECT_THAT(input_error([&] {
+                ImageClassifier(classifier, Device::kCuda, Kernels::kSparse, DType::kI8);
+              }),
+              HasSubstr("only on the CPU"));
+}
+
 TEST_F(ModelFiles, AFileOfAnotherKindIsNamed) {
   EXPECT_THAT(input_error([&] { TranslationModel{classifier}; }),
               HasSubstr("is not a translation model"));

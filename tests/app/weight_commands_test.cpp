@@ -162,7 +162,7 @@ import sys
 for name, tensor in read_shflbw(sys.argv[1]).items():
     tensor.astype("<f4").tofile(sys.argv[1] + name)
 )");
-  for (const char* dtype : {"f32", "f16", "bf16"}) {
+  for (const char* dtype : {"f32", "f16", "bf16", "int8"}) {
     ASSERT_EQ(prune({"--sparsity", "0.8", "--dtype", dtype}).status, 0);
     ASSERT_EQ(std::system((python + " '" + script + "' '" + out_path + "'").c_str()), 0);
     for (const auto& [name, tensor] : read_weight_file(out_path).tensors) {

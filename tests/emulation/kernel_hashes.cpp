@@ -9,7 +9,8 @@
 
 #include <shflbw/core/cpu/isa.h>
 
-#include "support/random_layers.h"
+#include "support/decoding_errors.h"
+#include "support/int8_layers.h"
 
 namespace shflbw::test {
 namespace {
@@ -59,13 +60,44 @@ void print_hashes(int random_layers) {
   print_line(random_layer(random, 200, {1, 7, 7, 130}, ConvGeometry{3, 3, 1, 1}));
 }
 
+void print_int8_hashes(int random_layers) {
+  Random random(8);
+  for (int index = 0; index < random_layers; ++index) {
+    Layer layer = index % 2 == 0 ? random_linear(random) : random_convolution(random);
+    layer.spec.storage = DType::kI8;
+    if (index % 4 == 1) {
+      layer = as_int8(layer, random);
+      layer.spec.range = {-3, 4};
+      layer.epilogue = {Activation::kRelu, layer.epilogue.residual, true};
+    }
+    print_line(layer);
+  }
+  // Several chunks of quads, and whole tiles of tokens on a dense weight.
+  Layer wide = random_layer(random, 64, {70, 2100});
+  wide.spec.storage = DType::kI8;
+  print_line(wide);
+  std::cout << "dense " << hash_of(wide.dense()->apply(wide.input, {})) << '\n';
+}
+
+/// Their sums run in an order that depends on the instruction set.
+void check_decoding(int trials) {
+  Random random(9);
+  for (int trial = 0; trial < trials; ++trial) {
+    if (random_attention_error(random) > 1e-5 || random_top_tokens_error(random) > 1e-5)
+      throw std::runtime_error("a decoding loop is wrong");
+  }
+}
+
 }  // namespace
 }  // namespace shflbw::test
 
 int main(int count, char** words) try {
   if (count != 2) throw std::invalid_argument("usage: kernel_hashes RANDOM_LAYERS");
-  std::cout << to_string(shflbw::cpu::active_isa()) << '\n';
-  shflbw::test::print_hashes(std::stoi(words[1]));
+  std::cout << shflbw::cpu::int8_instructions() << '\n';
+  const int layers = std::stoi(words[1]);
+  shflbw::test::print_hashes(layers);
+  shflbw::test::print_int8_hashes(layers);
+  shflbw::test::check_decoding(layers / 10);
 } catch (const std::exception& error) {
   std::cerr << error.what() << '\n';
   return 1;

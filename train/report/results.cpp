@@ -137,7 +137,7 @@ void time_layers(const Model& model, Task& task, std::ostream& log, RunResults& 
 
 Int8Results evaluate_int8(const Run& run, const RunResults& results) {
   const auto load = [](const std::filesystem::path& path, Kernels kernels) {
-    return load_model(path, Device::kCpu, kernels, DType::kI8);
+    return load_model(path, Device::kCpu, kernels, {DType::kI8});
   };
   // The exported file has the ranges, and is the dense model too if nothing is pruned.
   const std::unique_ptr<Model> model = load(run.folder.model(), Kernels::kSparse);
@@ -155,7 +155,7 @@ Int8Results evaluate_int8(const Run& run, const RunResults& results) {
   }
   if (run.config.measures_speed && run.ranks.is_first()) {
     int8.speed = measure_speed(*model, run.task.workload(), Kernels::kSparse, kUsualTimingSeconds,
-                               DType::kI8);
+                               {DType::kI8});
     if (int8.speed->is_scattered()) run.log << "warning: the times " << kScatterAdvice << '\n';
   }
   return int8;

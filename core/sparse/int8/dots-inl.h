@@ -114,7 +114,11 @@ struct NativeDot {
 
   static HWY_INLINE IntVector add(IntVector sums, IntVector inputs, IntVector weights) {
     auto result = sums.raw;
-    asm(".arch_extension dotprod\n sdot %0.4s, %1.16b, %2.16b"
+#ifdef __ARM_FEATURE_DOTPROD
+    asm("sdot %0.4s, %1.16b, %2.16b"
+#else
+    asm(".arch armv8.2-a+dotprod\n sdot %0.4s, %1.16b, %2.16b"
+#endif
         : "+w"(result)
         : "w"(inputs.raw), "w"(weights.raw));
     return IntVector(result);

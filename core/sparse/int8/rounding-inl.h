@@ -9,7 +9,7 @@ struct RunningRange {
   Vector high;
   Vector fault;
 
-  HWY_INLINE void clear() { low = high = fault = hn::Zero(kFloats); }
+  HWY_INLINE RunningRange() : low(hn::Zero(kFloats)), high(low), fault(low) {}
   HWY_INLINE void add(Vector values) {
     low = hn::Min(low, values);
     high = hn::Max(high, values);
@@ -27,7 +27,6 @@ HWY_INLINE Vector load_tail(const float* values, int64_t count) {
 ValueRange measure_values(const float* values, int64_t count) {
   constexpr int kChains = 4;
   RunningRange ranges[kChains];
-  SHFLBW_UNROLLED for (RunningRange& range : ranges) range.clear();
   int64_t i = 0;
   for (; i + kChains * kLanes <= count; i += kChains * kLanes) {
     SHFLBW_UNROLLED for (int v = 0; v < kChains; ++v) ranges[v].add(
@@ -37,8 +36,9 @@ ValueRange measure_values(const float* values, int64_t count) {
   for (; i + kLanes <= count; i += kLanes) all.add(hn::LoadU(kFloats, values + i));
   if (i < count) all.add(load_tail(values + i, count - i));
   SHFLBW_UNROLLED for (int v = 1; v < kChains; ++v) {
-    all = {hn::Min(all.low, ranges[v].low), hn::Max(all.high, ranges[v].high),
-           hn::Add(all.fault, ranges[v].fault)};
+    all.low = hn::Min(all.low, ranges[v].low);
+    all.high = hn::Max(all.high, ranges[v].high);
+    all.fault = hn::Add(all.fault, ranges[v].fault);
   }
   const float fault = hn::GetLane(hn::SumOfLanes(kFloats, all.fault));
   return {hn::GetLane(hn::MinOfLanes(kFloats, all.low)) + fault,
@@ -52,7 +52,6 @@ HWY_INLINE Vector load_from_row(const float* row, int vector, int vectors) {
 
 void measure_panel(const float* panel, int64_t channels, int vectors, PanelRanges& result) {
   RunningRange ranges[kByteVectors];
-  SHFLBW_UNROLLED for (RunningRange& range : ranges) range.clear();
   for (int64_t channel = 0; channel < channels; ++channel) {
     SHFLBW_UNROLLED for (int v = 0; v < kByteVectors; ++v) ranges[v].add(
         load_from_row(panel + channel * kPanelBytes, v, vectors));
