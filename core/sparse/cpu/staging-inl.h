@@ -15,32 +15,37 @@ HWY_INLINE hn::Vec<Tag> load_quads(Tag tag, const float* source, int64_t stride)
   }
 }
 
-/// The loads place each 4 x 4 block, so all shuffles are the cheap ones within 128 bits.
+/// Four columns of a vector of rows become four vectors. The loads place each 4 x 4 block, so all
+/// shuffles are the cheap ones within 128 bits.
 template <bool kAdds = false, bool kRectifies = false>
-HWY_INLINE void transpose_square(const float* source, int64_t source_stride, float* target,
-                                 int64_t target_stride, const float* residual = nullptr) {
-  SHFLBW_UNROLLED for (int column = 0; column < kLanes; column += 4) {
-    Vector quads[4];
-    SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) quads[i] =
-        load_quads(kFloats, source + i * source_stride + column, source_stride);
-    SHFLBW_UNROLLED for (int round = 0; round < 2; ++round) {
-      const Vector next[4] = {hn::InterleaveLower(kFloats, quads[0], quads[2]),
-                              hn::InterleaveUpper(kFloats, quads[0], quads[2]),
-                              hn::InterleaveLower(kFloats, quads[1], quads[3]),
-                              hn::InterleaveUpper(kFloats, quads[1], quads[3])};
-      SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) quads[i] = next[i];
-    }
-    SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) {
-      const int64_t offset = (column + i) * target_stride;
-      if (kAdds) quads[i] = hn::Add(quads[i], hn::LoadU(kFloats, residual + offset));
-      hn::StoreU(kRectifies ? rectify(quads[i]) : quads[i], kFloats, target + offset);
-    }
+HWY_INLINE void transpose_columns(const float* source, int64_t source_stride, float* target,
+                                  int64_t target_stride, const float* residual = nullptr) {
+  Vector quads[4];
+  SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) quads[i] =
+      load_quads(kFloats, source + i * source_stride, source_stride);
+  SHFLBW_UNROLLED for (int round = 0; round < 2; ++round) {
+    const Vector next[4] = {hn::InterleaveLower(kFloats, quads[0], quads[2]),
+                            hn::InterleaveUpper(kFloats, quads[0], quads[2]),
+                            hn::InterleaveLower(kFloats, quads[1], quads[3]),
+                            hn::InterleaveUpper(kFloats, quads[1], quads[3])};
+    SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) quads[i] = next[i];
   }
+  SHFLBW_UNROLLED for (int i = 0; i < 4; ++i) {
+    if (kAdds) quads[i] = hn::Add(quads[i], hn::LoadU(kFloats, residual + i * target_stride));
+    hn::StoreU(kRectifies ? rectify(quads[i]) : quads[i], kFloats, target + i * target_stride);
+  }
+}
+
+HWY_INLINE void transpose_square(const float* source, int64_t source_stride, float* target,
+                                 int64_t target_stride) {
+  SHFLBW_UNROLLED for (int column = 0; column < kLanes; column += 4) transpose_columns(
+      source + column, source_stride, target + column * target_stride, target_stride);
 }
 
 /// Transposes a ragged corner of rows x columns into `square`, padded with zeros.
 HWY_NOINLINE void transpose_corner(const float* source, int64_t stride, int64_t rows,
                                    int64_t columns, float* square) {
+  if (rows >= kLanes && columns >= kLanes) return transpose_square(source, stride, square, kLanes);
   HWY_ALIGN float padded[kLanes * kLanes] = {};
   for (int64_t row = 0; row < std::min<int64_t>(rows, kLanes); ++row) {
     if (columns >= kLanes) {
@@ -79,13 +84,17 @@ void to_panel(const float* plain, int64_t stride, int tokens, int64_t channels, 
   }
 }
 
-/// One vector of tokens, for a whole number of vectors of channels.
+/// Up to a vector of tokens, in fours, for a whole number of vectors of channels. More plain rows
+/// at once would collide in L1 if they lie a power of two apart.
 template <int kWidth, bool kAdds, bool kRectifies>
-HWY_NOINLINE void squares_from_panel(const float* panel, int64_t count, float* plain,
+HWY_NOINLINE void squares_from_panel(const float* panel, int tokens, int64_t count, float* plain,
                                      int64_t stride, const float* residual) {
-  for (int64_t channel = 0; channel < count; channel += kLanes) {
-    transpose_square<kAdds, kRectifies>(panel + channel * kWidth, kWidth, plain + channel, stride,
-                                        kAdds ? residual + channel : nullptr);
+  for (int64_t token = 0; token < tokens; token += 4) {
+    for (int64_t channel = 0; channel < count; channel += kLanes) {
+      const int64_t at = token * stride + channel;
+      transpose_columns<kAdds, kRectifies>(panel + channel * kWidth + token, kWidth, plain + at,
+                                           stride, kAdds ? residual + at : nullptr);
+    }
   }
 }
 
@@ -104,13 +113,15 @@ void from_panel(const float* panel, int tokens, int64_t channels, float* plain, 
     const int64_t end = std::min(channels, first + kBand);
     for (int token = 0; token < tokens; token += kLanes) {
       const int count = std::min(kLanes, tokens - token);
-      const int64_t whole = count == kLanes ? (end - first) / kLanes * kLanes : 0;
+      const int fours = count / 4 * 4;
+      const int64_t whole = (end - first) / kLanes * kLanes;
       const int64_t start = token * stride + first;
-      squares(panel + first * kWidth + token, whole, plain + start, stride,
+      squares(panel + first * kWidth + token, fours, whole, plain + start, stride,
               epilogue.at(start).residual);
-      for (int64_t channel = first + whole; channel < end; channel += kLanes) {
+      for (int64_t channel = first + (fours == count ? whole : 0); channel < end;
+           channel += kLanes) {
         transpose_corner(panel + channel * kWidth + token, kWidth, end - channel, kLanes, corner);
-        for (int64_t i = 0; i < count; ++i) {
+        for (int64_t i = channel < first + whole ? fours : 0; i < count; ++i) {
           store_with_epilogue(hn::Load(kFloats, corner + i * kLanes), end - channel, epilogue,
                               plain, (token + i) * stride + channel);
         }
