@@ -40,7 +40,7 @@ class MultiHeadAttention final : public Module {
   Variable forward(const Variable& x, const KeysAndValues& memory, const Tensor& lengths,
                    bool causal, const LayerEpilogue& epilogue);
 
-  /// The same for translating: not causal, without gradients, and regardless of the batch.
+  /// The same for translating: not causal, and without gradients.
   Variable read(const Variable& x, const KeysAndValues& memory, const Tensor& lengths,
                 const LayerEpilogue& epilogue);
 

@@ -25,7 +25,7 @@ class StateMatcher {
       if (chosen.empty()) {
         chosen = stored;
         check_fit(name, file_.tensors.at(stored), parameter.item->value().shape());
-      } else if (!same_contents(host_tensor(stored), host_tensor(chosen))) {
+      } else if (stored != chosen && !same_contents(host_tensor(stored), host_tensor(chosen))) {
         add_fault("not tied",
                   fmt::format("{} differs from {}, but the model shares one tensor", name, chosen));
       }
@@ -51,7 +51,10 @@ class StateMatcher {
   }
 
   Tensor host_tensor(const std::string& name) const {
-    return file_.tensors.at(name).to(Device::kCpu);
+    const Tensor& tensor = file_.tensors.at(name);
+    const auto packed = file_.unexpanded.find(name);
+    if (packed == file_.unexpanded.end()) return tensor.to(Device::kCpu);
+    return packed->second->to_dense().reshape(tensor.shape());
   }
 
   void check_fit(const std::string& name, const Tensor& tensor, const Shape& expected) {

@@ -70,7 +70,7 @@ void MemoryBudget::spend(std::string_view name, uint64_t bytes) {
 
 bool same_contents(const Tensor& a, const Tensor& b) {
   return a.shape() == b.shape() && a.dtype() == b.dtype() &&
-         (a.raw() == b.raw() || std::memcmp(a.raw(), b.raw(), a.bytes()) == 0);
+         (a.raw() == b.raw() || std::memcmp(a.plain().raw(), b.plain().raw(), a.bytes()) == 0);
 }
 
 }  // namespace shflbw

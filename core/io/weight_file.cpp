@@ -90,13 +90,24 @@ void tie_aliases(const std::map<std::string, JsonValue>& aliases, WeightFile& fi
 
 enum class Packed : uint8_t { kExpand, kKeep };
 
+/// Whether checking the file's ties and masks takes the values of packed weights. No file that we
+/// write is like that.
+bool needs_expansion(const Metadata& metadata, const TensorMap& tensors) {
+  const std::map<std::string, JsonValue> packed = metadata_table(metadata, kPackedKey);
+  return metadata.contains(kMasksKey) || metadata.contains(kNamesKey) ||
+         std::ranges::any_of(metadata_table(metadata, kAliasesKey), [&](const auto& alias) {
+           return packed.contains(alias.first) || tensors.contains(alias.first);
+         });
+}
+
 void load_packed_weights(const Metadata& metadata, Packed packed, MemoryBudget budget,
                          WeightFile& file) {
+  const bool expands = packed == Packed::kExpand || needs_expansion(metadata, file.tensors);
   for (const auto& [name, description] : metadata_table(metadata, kPackedKey)) {
     auto [matrix, shape, dtype] =
         load_packed(name, description, file.int8_names.contains(name), file.tensors, budget);
     file.masks[name] = matrix.mask();
-    if (packed == Packed::kExpand) {
+    if (expands) {
       file.tensors[name] = matrix.to_dense().reshape(shape).cast(dtype);
     } else {
       file.tensors[name] = Tensor::without_values(shape);

@@ -12,7 +12,8 @@ namespace shflbw {
 ///
 /// No byte is -128, and bytes 2i and 2i + 1 never add up to more than 128 in size. Their products
 /// with two input bytes then fit 16 bits, so processors without a dot product cannot saturate.
-/// A row that came from such bytes is not rounded a second time, even if it was scaled since.
+/// The same row, restored from its bytes, is not rounded a second time, even if it was scaled
+/// since.
 float round_to_bytes(std::span<const float> weights, int8_t* bytes);
 
 /// Whether an int8 kernel can hold these weights of a matrix with so many columns: all are finite,

@@ -140,6 +140,17 @@ TEST_F(Int8Images, AModelThatIsNeverExpandedAnswersAsOneThatIs) {
   }
 }
 
+TEST_F(Int8Images, AFalseTieOfAPackedWeightIsRefused) {
+  const WeightFile file = read_weight_file(model);
+  const std::string first = file.masks.begin()->first;
+  const std::string last = file.masks.rbegin()->first;
+  const std::string tied = changed(model, [&](Safetensors& stored) {
+    stored.metadata["aliases"] = Json::sorted_object({{first, last}}).compact();
+  });
+  EXPECT_THAT(test::input_error([&] { load_packed_model(tied, Device::kCpu, Kernels::kSparse); }),
+              HasSubstr("their values differ"));
+}
+
 using Int8Text = test::TranslationRuns;
 
 TEST_F(Int8Text, BothFamiliesKeepTheirScoreAndTranslateAlikeInAnyBatch) {

@@ -167,7 +167,13 @@ Findings finish_run(const Run& run) {
     throw std::runtime_error("the run was to prune, but no weight ended up pruned");
   }
   if (run.ranks.is_first()) {
-    measure_ranges(run.model.network(), run.task);
+    try {
+      measure_ranges(run.model.network(), run.task);
+    } catch (const InputError& error) {
+      // A short run may not have read these pictures before, and its model must not be lost.
+      run.log << "warning: the model has no ranges for int8, which is slower without them: "
+              << printable_text(error.what()) << '\n';
+    }
     write_weight_file(run.folder.model(), run.model_file());
   }
   run.ranks.barrier();

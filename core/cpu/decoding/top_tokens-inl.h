@@ -94,7 +94,8 @@ void pick_from_rows(const void* rows, int64_t begin, int64_t end) {
           candidates.push_back({scores[id], id});
       }
     }
-    std::sort(candidates.begin(), candidates.end(), [](Candidate a, Candidate b) {
+    const auto last = candidates.begin() + std::min<int64_t>(job.count, std::ssize(candidates));
+    std::partial_sort(candidates.begin(), last, candidates.end(), [](Candidate a, Candidate b) {
       return a.score > b.score || (a.score == b.score && a.id < b.id);
     });
     candidates.resize(job.count, {-math::kInfinity, 0});

@@ -30,7 +30,8 @@ HWY_INLINE IntVector deal_words(IntVector words) {
   return hn::TableLookupLanes(words, hn::SetTableIndices(kInts, kOrder.data()));
 }
 
-/// One vector of bytes from the nearest whole numbers, which stop at 0 and 255.
+/// One vector of bytes from the nearest whole numbers, which stop at 0 and 255. The values must fit
+/// i32.
 HWY_INLINE void store_as_bytes(const Vector (&values)[kByteVectors], uint8_t* bytes) {
 #if HWY_TARGET == HWY_AVX3
   const auto pair = [&](int first) HWY_ATTR {

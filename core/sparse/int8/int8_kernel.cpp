@@ -1,10 +1,13 @@
+#include <algorithm>
+#include <cmath>
+
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/sparse/int8/byte_products.h>
 
 namespace shflbw::cpu {
 namespace {
 
-/// From this many tokens on, the kernel for batches is the faster.
+/// For more tokens, the kernel for batches is the faster.
 constexpr int64_t kMostFewTokens = 12;
 
 std::vector<uint8_t> kept_columns(const SparseMatrix& weight) {
@@ -31,7 +34,7 @@ class Int8Kernel final : public PackedKernel {
       : description_(kind + " " + int8_instructions() + " int8"),
         simd_(byte_simd_for(active_isa(), uses_dot_product())),
         shape_(shape),
-        range_(spec.convolution ? spec.range : std::nullopt),
+        range_(spec.convolution && is_finite(spec.bias) ? spec.range : std::nullopt),
         window_(spec.convolution.value_or(ConvGeometry{}), is_kept, ByteWindow::Padding::kZero,
                 simd_),
         weight_(weight, spec.bias, window_.slot_of()) {}
@@ -44,7 +47,7 @@ class Int8Kernel final : public PackedKernel {
       return multiply_byte_tokens(simd_, weight_, input.plain(), epilogue);
     }
     const ByteInput bytes = window_.prepare(round_input(input));
-    Tensor output = empty_output(shape, epilogue);
+    Tensor output = empty_output(shape, epilogue, bytes);
     const Tensor residual = residual_for(output, epilogue.residual);
     const CallScales scales{bytes.scales.empty() ? scale_of(bytes.bytes) : ByteScale{},
                             is_in_bytes(residual) ? scale_of(residual) : ByteScale{},
@@ -58,19 +61,28 @@ class Int8Kernel final : public PackedKernel {
   std::string description() const override { return description_; }
 
  private:
+  bool is_finite(const Tensor& tensor) const {
+    if (!tensor.defined() || is_in_bytes(tensor)) return true;
+    return std::isfinite(simd_.measure_values(tensor.plain().data(), tensor.size()).low);
+  }
+
   /// A window mixes the pixels of a picture, so they share a scale. A token has its own.
   ByteInput round_input(const Tensor& input) const {
     if (shape_.convolution) return as_bytes(input, input.dim(0), simd_);
     return as_bytes(is_in_bytes(input) ? input.plain() : input, input.rows(), simd_);
   }
 
-  Tensor empty_output(const Shape& shape, const Epilogue& epilogue) const {
+  Tensor empty_output(const Shape& shape, const Epilogue& epilogue, const ByteInput& input) const {
     if (!epilogue.keep_layout) return Tensor::empty(shape);
     const bool rectifies = epilogue.activation == Activation::kRelu;
     if (range_ && (rectifies || epilogue.activation == Activation::kNone)) {
       const ValueRange range{rectifies ? 0 : range_->low, range_->high};
-      // A layer that was silent in calibration has no range to go by.
-      if (range.high > range.low) return empty_bytes(shape, simd_, ByteScale::covering(range));
+      // Bytes would hide a NaN. A layer that was silent in calibration has no range to go by.
+      const bool has_nan =
+          !is_finite(epilogue.residual) ||
+          std::ranges::any_of(input.scales, [](ByteScale scale) { return std::isnan(scale.step); });
+      if (!has_nan && range.high > range.low)
+        return empty_bytes(shape, simd_, ByteScale::covering(range));
     }
     return empty_panels(shape, simd_);
   }

@@ -199,6 +199,18 @@ TEST_P(Int8Kernel, AValueThatIsNotFiniteSpoilsItsOwnTokenOnly) {
   }
 }
 
+TEST_P(Int8Kernel, ARangeDoesNotHideANan) {
+  for (int faulty = 0; faulty < 3; ++faulty) {
+    Layer layer = draw(8, {1, 5, 5, 3}, ConvGeometry{3, 3, 1, 1});
+    layer.spec.range = {-1, 1};
+    layer.spec.bias = Tensor::zeros({8});
+    layer.input = Tensor::zeros({1, 5, 5, 3});
+    layer.epilogue = {Activation::kRelu, Tensor::zeros({1, 5, 5, 8}), true};
+    std::array{layer.spec.bias, layer.input, layer.epilogue.residual}.at(faulty).data()[0] = NAN;
+    EXPECT_TRUE(std::isnan(layer.sparse()->apply(layer.input, layer.epilogue).to_vector()[0]));
+  }
+}
+
 TEST_P(Int8Kernel, PoolingBytesEqualsPoolingTheirValues) {
   for (const ConvGeometry window :
        {ConvGeometry{3, 3, 2, 1}, {2, 2, 2, 0}, {3, 2, 1, 1}, {1, 1, 2, 0}}) {
