@@ -14,7 +14,7 @@ using ::testing::HasSubstr;
 
 class Int8Images : public test::TinyRuns {
  protected:
-  Int8Images() : results(summary("run", {"evaluate.int8=true", "evaluate.speed=true"})) {}
+  Int8Images() { summary("run"); }
 
   Tensor logits(const std::filesystem::path& file, const KernelTypes& types,
                 const Tensor& batch) const {
@@ -39,16 +39,16 @@ class Int8Images : public test::TinyRuns {
     return path("changed.safetensors");
   }
 
-  JsonValue results;
   std::string model = path("run/model.safetensors");
   std::string small = path("small.safetensors");
 };
 
 TEST_F(Int8Images, ARunReportsInt8BesideF32AndStoresItsRangesInVersion1) {
+  const JsonValue results = summary("both", {"evaluate.int8=true", "evaluate.speed=true"});
   EXPECT_NEAR(results["int8"]["sparse"].number(), results["sparse"].number(), 10);
   EXPECT_NEAR(results["int8"]["dense"].number(), results["dense"].number(), 10);
   EXPECT_GT(results["int8"]["speedup"]["sparse_ms"].number(), 0);
-  EXPECT_THAT(bytes("run/report.html"), HasSubstr("whole model in int8"));
+  EXPECT_THAT(bytes("both/report.html"), HasSubstr("whole model in int8"));
   const WeightFile file = read_weight_file(model);
   EXPECT_EQ(file.format_version, 1);
   EXPECT_THAT(file.metadata.at("int8.ranges"), HasSubstr("conv1.weight"));
