@@ -129,7 +129,7 @@ def ours(variant: str, weights: str = "f32", **more: object) -> Job:
 def time_layers(
     options: argparse.Namespace, program: str, peers: dict[str, list[str]], groups: list[LayerGroup]
 ) -> None:
-    """Prints a row for each group, and in it the speed-up over the fastest of each list of peers."""
+    """Prints a row for each group, with the speed-up over the fastest of each list of peers."""
 
     def geomean(rows: list[dict[str, float]], names: list[str]) -> str:
         if not any(name in rows[0] for name in names):

@@ -110,7 +110,7 @@ void allow_dot_product(bool is_allowed) {
 }
 
 std::string int8_instructions() {
-  const std::string name(to_string(active_isa()));
+  std::string name(to_string(active_isa()));
   if (!uses_dot_product()) return name;
   return name + (active_isa() == Isa::kPortable ? "-dot" : "-vnni");
 }

@@ -12,9 +12,10 @@ using Vector = hn::Vec<hn::ScalableTag<float>>;
 HWY_INLINE Vector exp_of(Vector exponents) {
   HWY_ALIGN float lanes[kLanes];
   hn::Store(exponents, kFloats, lanes);
+  // NOLINTBEGIN(modernize-loop-convert): the pragma wants a counted loop.
 #pragma omp simd simdlen(kLanes)
-  for (int i = 0; i < kLanes; ++i)
-    lanes[i] = math::exp(lanes[i]);  // NOLINT(modernize-loop-convert)
+  for (int i = 0; i < kLanes; ++i) lanes[i] = math::exp(lanes[i]);
+  // NOLINTEND(modernize-loop-convert)
   return hn::Load(kFloats, lanes);
 }
 

@@ -61,9 +61,8 @@ constexpr ByteSimd kByteSimdWith{kFormat<kByteVectors>,
                                  multiply_strip_tokens<Dot>,
                                  unshuffle};
 
-const ByteSimd& byte_simd(bool with_dot_product) {
-  return with_dot_product ? kByteSimdWith<NativeDot> : kByteSimdWith<PairwiseDot>;
-}
+/// Without the processor's dot product, and with it.
+constexpr std::array kByteSimds{kByteSimdWith<PairwiseDot>, kByteSimdWith<NativeDot>};
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE
 
@@ -82,7 +81,7 @@ const Simd& simd_for([[maybe_unused]] Isa isa) {
 }
 
 const ByteSimd& byte_simd_for([[maybe_unused]] Isa isa, bool with_dot_product) {
-  return SHFLBW_FOR_ISA(isa, byte_simd)(with_dot_product);
+  return SHFLBW_FOR_ISA(isa, kByteSimds)[with_dot_product ? 1 : 0];
 }
 
 }  // namespace shflbw::cpu

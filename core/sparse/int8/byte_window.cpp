@@ -117,7 +117,7 @@ Tensor max_pool_bytes(const Tensor& images, const ConvGeometry& window) {
   const int64_t channels = images.dim(-1);
   const int64_t taps = window.kernel_height * window.kernel_width;
   // An op has no kernel in which to keep its plans.
-  thread_local std::map<std::tuple<ConvGeometry, int64_t, int>, ByteWindow> windows;
+  static thread_local std::map<std::tuple<ConvGeometry, int64_t, int>, ByteWindow> windows;
   const auto key = std::tuple(window, channels, images.layout());
   if (!windows.contains(key)) {
     windows.try_emplace(key, window, std::vector<uint8_t>(channels * taps, 1),
