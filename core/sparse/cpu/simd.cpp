@@ -6,7 +6,6 @@
 // clang-format on
 
 #include <algorithm>
-#include <bit>
 #include <cstring>
 #include <utility>
 

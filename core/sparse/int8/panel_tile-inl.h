@@ -29,9 +29,10 @@ HWY_INLINE void stitch_quad(const uint8_t* staged, const int32_t* slots,
   quads[3] = hn::BitCast(kInts, hn::InterleaveUpper(kShorts, high_front, high_back));
 }
 
+/// A power of two, so that it divides a strip's padded rows.
 template <int kVectors>
 constexpr int kByteTileRows =
-    std::bit_floor<unsigned>(std::min(kMostByteTileRows, kByteSumRegisters / kVectors));
+    std::min(kMostByteTileRows, kByteSumRegisters / (kVectors == 3 ? 4 : kVectors));
 
 /// Some quads of the rows from `first`. After the last quad, `Writer` takes the sums from their
 /// registers. If it is void, and between chunks, they wait in the job.
