@@ -67,7 +67,7 @@ def export_resnet(job: Job, folder: str) -> tuple[Path, Any]:
 
 
 def quantize_for_onnxruntime(path: Path, images: Any) -> Path:
-    """Static ranges, unsigned activations and a scale for each row, its fastest form on x86."""
+    """Static ranges, unsigned activations and a scale for each row."""
     from onnxruntime import quantization
 
     batches = iter([{"images": images}])

@@ -1,7 +1,6 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/sparse/cpu/panels.h>
-#include <shflbw/core/sparse/cpu/threads.h>
 #include <shflbw/core/sparse/int8/byte_simd.h>
 
 namespace shflbw::cpu {
@@ -12,12 +11,8 @@ template <class Convert>
 void convert_panels(const Tensor& tensor, const PanelFormat& format, const Convert& convert) {
   const PanelGrid grid(tensor.rows(), format);
   const int64_t panel_size = grid.width * tensor.dim(-1);
-  const int parts = threads_for(tensor.size() / 2);
-  run_parts(parts, [&](int part) {
-    const Span panels = Span{0, grid.panels()}.part(part, parts);
-    for (int64_t panel = panels.begin; panel < panels.end; ++panel) {
-      convert(panel * panel_size, grid.tokens_in(panel));
-    }
+  for_each_panel(grid, tensor.size() / 2, 0, [&](int64_t panel, float* /*scratch*/) {
+    convert(panel * panel_size, grid.tokens_in(panel));
   });
 }
 
@@ -61,6 +56,20 @@ Tensor panels_to_plain(const Tensor& panels) {
     }
   }
   throw std::invalid_argument(fmt::format("no CPU kernel writes layout {}", panels.layout()));
+}
+
+void unshuffle_tokens(Unshuffle unshuffle, const float* sums, int64_t stride,
+                      const int32_t* positions, const Tensor& output, EpilogueView epilogue) {
+  const int64_t tokens = output.rows();
+  const int64_t rows = output.dim(-1);
+  const auto writers = static_cast<int>(std::min<int64_t>(tokens, threads_for(output.size())));
+  run_parts(writers, [&](int writer) {
+    const Span own = Span{0, tokens}.part(writer, writers);
+    for (int64_t token = own.begin; token < own.end; ++token) {
+      unshuffle(sums + token * stride, positions, rows, floats_of(output) + token * rows,
+                epilogue.at(token * rows));
+    }
+  });
 }
 
 }  // namespace shflbw::cpu

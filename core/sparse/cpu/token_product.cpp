@@ -10,7 +10,6 @@ Tensor multiply_few_tokens(const Product& product) {
   const Tensor residual = product.epilogue.residual.plain();
   const float* source = input.data();
   const auto tokens = static_cast<int>(input.rows());
-  const int64_t rows = weight.shape().rows;
 
   // Up to about four tokens, a column takes as long as its weights take to arrive.
   const int parts = threads_for(weight.columns() * std::max(tokens, 4));
@@ -34,15 +33,9 @@ Tensor multiply_few_tokens(const Product& product) {
   });
 
   Tensor output = Tensor::empty(product.output_shape);
-  const EpilogueView epilogue{residual.data(), product.epilogue.activation};
-  const int writers = std::min(tokens, threads_for(output.size()));
-  run_parts(writers, [&](int part) {
-    const Span mine = Span{0, tokens}.part(part, writers);
-    for (int64_t token = mine.begin; token < mine.end; ++token) {
-      simd.unshuffle(sums + token * stride, weight.is_in_order() ? nullptr : weight.positions(),
-                     rows, floats_of(output) + token * rows, epilogue.at(token * rows));
-    }
-  });
+  unshuffle_tokens(simd.unshuffle, sums, stride,
+                   weight.is_in_order() ? nullptr : weight.positions(), output,
+                   {residual.data(), product.epilogue.activation});
   return output;
 }
 

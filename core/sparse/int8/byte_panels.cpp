@@ -14,10 +14,6 @@ constexpr int64_t kHeaderBytes = kMostPanelBytes;
 /// Plain channels are transposed so many at a time, which stay in L1.
 constexpr int64_t kRoundedChannels = 64;
 
-int vectors_in(const PanelGrid& grid, int64_t panel) {
-  return static_cast<int>(ceil_div(grid.tokens_in(panel), grid.lanes));
-}
-
 /// Passes NaN on.
 ValueRange joined(ValueRange a, ValueRange b) {
   return std::isnan(b.low) ? b : ValueRange{std::min(a.low, b.low), std::max(a.high, b.high)};
@@ -54,7 +50,7 @@ class InputRounder {
   void measure_tokens(int64_t panel) {
     PanelRanges ranges;
     if (!is_plain_)
-      simd_.measure_panel(floats_at(panel), channels_, vectors_in(grid_, panel), ranges);
+      simd_.measure_panel(floats_at(panel), channels_, grid_.vectors_in(panel), ranges);
     for (int token = 0; token < grid_.tokens_in(panel); ++token) {
       result_.scales[panel * grid_.width + token] = ByteScale::covering(
           is_plain_ ? simd_.measure_values(floats_at(panel) + token * channels_, channels_)
@@ -76,7 +72,7 @@ class InputRounder {
     } else {
       std::vector<PanelRanges> pixels(grid_.panels());
       for_each_panel(grid_, input_.size() / 8, 0, [&](int64_t panel, float* /*scratch*/) {
-        simd_.measure_panel(floats_at(panel), channels_, vectors_in(grid_, panel), pixels[panel]);
+        simd_.measure_panel(floats_at(panel), channels_, grid_.vectors_in(panel), pixels[panel]);
       });
       for (int64_t pixel = 0; pixel < grid_.tokens; ++pixel) {
         const PanelRanges& panel = pixels[pixel / grid_.width];
@@ -89,7 +85,7 @@ class InputRounder {
 
   void round(int64_t panel, float* scratch) const {
     const PanelScales scales = result_.scales_of(grid_, panel);
-    const int vectors = vectors_in(grid_, panel);
+    const int vectors = grid_.vectors_in(panel);
     uint8_t* bytes = panel_of(result_.bytes, panel);
     if (!is_plain_) return simd_.round_panel(floats_at(panel), channels_, vectors, scales, bytes);
     for (int64_t first = 0; first < channels_; first += kRoundedChannels) {

@@ -6,7 +6,6 @@
 #include <vector>
 
 #include <shflbw/core/sparse/cpu/panels.h>
-#include <shflbw/core/sparse/cpu/threads.h>
 #include <shflbw/core/sparse/int8/byte_simd.h>
 
 namespace shflbw::cpu {
@@ -34,18 +33,5 @@ struct ByteInput {
 /// Takes bytes as they are. Any other input is cut into `parts` runs of tokens, which are its
 /// pictures or single tokens, and each is rounded by its own range and so regardless of the others.
 ByteInput as_bytes(const Tensor& input, int64_t parts, const ByteSimd& simd);
-
-/// Calls `work(panel, scratch)` for each panel, on as many threads as `cycles` in all repay.
-template <class Work>
-void for_each_panel(const PanelGrid& grid, int64_t cycles, int64_t scratch_floats,
-                    const Work& work) {
-  const auto parts = static_cast<int>(std::min<int64_t>(threads_for(cycles), grid.panels()));
-  const std::vector<Tensor>& scratch = scratch_for(parts, scratch_floats);
-  run_parts(parts, [&](int part) {
-    const Span panels = Span{0, grid.panels()}.part(part, parts);
-    for (int64_t panel = panels.begin; panel < panels.end; ++panel)
-      work(panel, floats_of(scratch[part]));
-  });
-}
 
 }  // namespace shflbw::cpu

@@ -74,7 +74,7 @@ class BytePanelProduct {
 
   FinishJob job_for(int64_t panel, const PanelScales& scales, const Buffers& buffers) const {
     const Tensor& residual = product_.residual;
-    FinishJob job{.vectors = static_cast<int>(ceil_div(grid_.tokens_in(panel), grid_.lanes)),
+    FinishJob job{.vectors = grid_.vectors_in(panel),
                   .terms = product_.terms,
                   .scales = product_.input.scales.empty() ? nullptr : &scales,
                   .residual_factor = product_.residual_factor};

@@ -46,8 +46,10 @@ class ByteTokenProduct {
                  stitched + pass_words * stitched_stride_, stitched);
       }
     });
-    if (weight_.positions() != nullptr || residual_.defined() || activation_ != Activation::kNone)
-      unshuffle();
+    if (weight_.positions() != nullptr || residual_.defined() || activation_ != Activation::kNone) {
+      unshuffle_tokens(simd_.unshuffle, floats_of(results_), results_.shape().back(),
+                       weight_.positions(), output_, {floats_of(residual_), activation_});
+    }
     return output_;
   }
 
@@ -79,19 +81,6 @@ class ByteTokenProduct {
       }
       simd_.multiply_strip_tokens(strip, job);
     }
-  }
-
-  void unshuffle() const {
-    const int64_t rows = weight_.rows();
-    const EpilogueView epilogue{floats_of(residual_), activation_};
-    const auto writers = static_cast<int>(std::min<int64_t>(tokens_, threads_for(output_.size())));
-    run_parts(writers, [&](int writer) {
-      const Span own = Span{0, tokens_}.part(writer, writers);
-      for (int64_t token = own.begin; token < own.end; ++token) {
-        simd_.unshuffle(floats_of(results_) + token * results_.shape().back(), weight_.positions(),
-                        rows, floats_of(output_) + token * rows, epilogue.at(token * rows));
-      }
-    });
   }
 
   const ByteSimd& simd_;
