@@ -39,6 +39,18 @@ Tensor Tensor::zeros_like(const Tensor& other) {
   return zeros(other.shape_, other.device_, other.dtype_);
 }
 
+Tensor Tensor::borrowing(void* memory, Shape shape, DType dtype) {
+  if (element_count(shape) == 0) return empty(std::move(shape), Device::kCpu, dtype);
+  require(memory != nullptr, "a tensor of shape {} cannot borrow a null pointer", shape);
+  Tensor view;
+  // With no owner, it is never the sole one, and so nothing overwrites it to save a copy.
+  view.memory_ = std::shared_ptr<void>(std::shared_ptr<void>(), memory);
+  view.size_ = element_count(shape);
+  view.shape_ = std::move(shape);
+  view.dtype_ = dtype;
+  return view;
+}
+
 Tensor Tensor::in_layout(Shape shape, Device device, int layout, int64_t bytes) {
   Tensor tensor = allocate(std::move(shape), device, DType::kF32, bytes);
   tensor.layout_ = layout;

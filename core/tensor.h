@@ -35,6 +35,9 @@ class Tensor {
     return from(values, {std::ssize(values)});
   }
 
+  /// A view of host memory at any alignment, which must outlive the view and its copies.
+  static Tensor borrowing(void* memory, Shape shape, DType dtype = DType::kF32);
+
   /// Room for f32 values of `shape`, arranged in `bytes` bytes as the back end's `layout` says.
   static Tensor in_layout(Shape shape, Device device, int layout, int64_t bytes);
 
