@@ -111,16 +111,17 @@ void set_random_masks(Module& network, const WorkerJob& job, Random& random) {
 }
 
 /// The trainer's step, on a fixed batch. No ADMM round ends, so projections are left out.
-std::function<void()> training_step(const Subject& subject, bool with_admm) {
+std::function<void()> training_step(const Subject& subject, const std::string& variant) {
   constexpr int64_t kEndless = 1 << 20;
   Module& network = *subject.network;
   const auto optimizer = std::make_shared<Optimizer>(OptimizerConfig{.kind = subject.optimizer},
                                                      network.learned_variables());
   const std::shared_ptr<Schedule> schedule =
-      with_admm ? make_schedule(AdmmConfig{}, {.pattern = Pattern::kVector},
-                                {network, *optimizer, kEndless})
-                : std::make_unique<Schedule>(kEndless);
+      variant == "admm" ? make_schedule(AdmmConfig{}, {.pattern = Pattern::kVector},
+                                        {network, *optimizer, kEndless})
+                        : std::make_unique<Schedule>(kEndless);
   schedule->begin();
+  if (variant == "sparse") compact_weights(network.weights(), *optimizer);
   return [=, weights = network.weights()] {
     subject.loss().backward();
     update_weights({.learning_rate = 1e-4, .clip_norm = 1}, weights, *optimizer, *schedule);
@@ -135,7 +136,7 @@ std::function<void()> prepare_work(const WorkerJob& job) {
   subject.network->initialize(1);
   const std::string& variant = job.text("variant");
   if (variant != "dense" && variant != "admm") set_random_masks(*subject.network, job, random);
-  if (job.text("task") == "train") return training_step(subject, variant == "admm");
+  if (job.text("task") == "train") return training_step(subject, variant);
   const DType storage = dtype_named(job.text("weights"));
   if (storage == DType::kI8) measure_ranges(*subject.network, subject.infer);
   pack_as(*subject.network, Kernels::kSparse, {storage});

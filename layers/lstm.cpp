@@ -44,12 +44,13 @@ void Lstm::pack_own_weights(Kernels kernels) {
   }
 }
 
-Variable Lstm::Direction::run(const Variable& x, const LstmOptions& options) const {
+Variable Lstm::Direction::run(const Variable& x, LstmOptions options) const {
   const auto product = [recurrence = from_hidden](const Tensor& hidden) {
     const NoGrad lstm_op_differentiates_this;
     return recurrence.forward(hidden).value();
   };
-  return lstm(from_input.forward(x), from_hidden.weight().variable(), product, options);
+  options.kernel = from_hidden.weight().training_kernel();
+  return lstm(from_input.forward(x), from_hidden.weight().learned_variable(), product, options);
 }
 
 }  // namespace shflbw

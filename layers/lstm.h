@@ -27,7 +27,7 @@ class Lstm final : public Module {
     Affine from_input;
     Affine from_hidden;
 
-    Variable run(const Variable& x, const LstmOptions& options) const;
+    Variable run(const Variable& x, LstmOptions options) const;
   };
 
   void add_direction(const std::string& suffix, int64_t inputs, int64_t width, Init init);

@@ -45,14 +45,17 @@ std::vector<Named<Weight>> Module::weights() const {
 std::vector<std::pair<std::string, Variable>> Module::learned_variables() const {
   std::vector<std::pair<std::string, Variable>> variables;
   for (const auto& named : parameters()) {
-    if (named.item->is_learned()) variables.emplace_back(named.name, named.item->variable());
+    if (named.item->is_learned())
+      variables.emplace_back(named.name, named.item->learned_variable());
   }
   return variables;
 }
 
 int64_t Module::learned_count() const {
   int64_t count = 0;
-  for (const auto& [name, variable] : learned_variables()) count += variable.value().size();
+  for (const auto& named : parameters()) {
+    if (named.item->is_learned()) count += named.item->value().size();
+  }
   return count;
 }
 

@@ -31,7 +31,11 @@ void Parameter::initialize(uint64_t seed) {
 }
 
 void Parameter::move_to(Device device) {
-  if (device != value().device()) variable_ = variable_for(value().to(device), role_);
+  if (device != value().device()) restore_values(value().to(device));
+}
+
+void Parameter::restore_values(Tensor value) {
+  variable_ = variable_for(std::move(value), role_);
 }
 
 }  // namespace shflbw

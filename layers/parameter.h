@@ -33,6 +33,8 @@ class Parameter {
   const Variable& variable() const { return variable_; }
   const Tensor& value() const { return variable_.value(); }
   bool is_learned() const { return role_ == Role::kLearned; }
+  /// What an optimizer updates: the variable, or the kept values of a compact Weight.
+  virtual const Variable& learned_variable() const { return variable_; }
 
   void initialize(uint64_t seed);
   /// Replaces the variable, so move a model before giving it to an optimizer.
@@ -41,6 +43,7 @@ class Parameter {
  protected:
   /// Frees the values, and keeps the shape.
   void drop_values() { variable_ = Variable(Tensor::without_values(value().shape())); }
+  void restore_values(Tensor value);
 
  private:
   Variable variable_;

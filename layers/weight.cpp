@@ -3,6 +3,7 @@
 
 #include <shflbw/core/backend.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/ops/convolution.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/ops/linear.h>
@@ -56,15 +57,17 @@ void Weight::set_mask(Mask mask) {
   require(as_matrix(value()).shape() == Shape{mask.rows, mask.columns},
           "a {} x {} mask does not fit a weight of shape {}", mask.rows, mask.columns,
           value().shape());
-  unpack();
+  clear_mask();
   keep_ = mask.expand().to(value().device());
   mask_ = std::move(mask);
   mask_value();
 }
 
 void Weight::clear_mask() {
+  require(!is_compact(), "expand a compact weight before changing its mask");
   unpack();
   mask_.reset();
+  training_kernel_.reset();
   keep_ = {};
 }
 
@@ -73,7 +76,34 @@ void Weight::mask_gradient() const {
 }
 
 void Weight::mask_value() const {
-  if (mask_) zero_pruned(value(), keep_);
+  if (mask_ && !is_compact()) zero_pruned(value(), keep_);
+}
+
+bool Weight::pays_to_compact() const {
+  return mask_ && !is_table_ && value().device() == Device::kCpu &&
+         cpu::pays_to_train_sparse(*mask_, convolution_);
+}
+
+void Weight::compact() {
+  require(mask_ && !is_table_ && value().device() == Device::kCpu,
+          "only a masked weight on the CPU, which no embedding reads, can be compact");
+  if (is_compact()) return;
+  unpack();
+  if (training_kernel_) {
+    training_kernel_->values().copy_from(training_kernel_->kept_of(value()));
+  } else {
+    training_kernel_ = cpu::pack_for_training(value(), *mask_, convolution_);
+  }
+  kept_ = Variable::leaf(training_kernel_->values());
+  keep_ = {};
+  drop_values();
+}
+
+void Weight::expand() {
+  if (!is_compact()) return;
+  restore_values(training_kernel_->whole_of(kept_.value()));
+  keep_ = mask_->expand();
+  kept_ = {};
 }
 
 PackSpec Weight::spec_for(std::span<const float> values, const Tensor& bias) const {
@@ -147,9 +177,9 @@ Tensor Weight::apply_packed(const Tensor& input, const Epilogue& epilogue) {
 
 Variable Weight::apply(const Variable& input, const Variable& bias) const {
   if (observer_) observer_(input.value().plain());
-  if (!convolution_) return linear(input, variable(), bias);
-  require(!bias.defined(), "a convolution takes no bias");
-  return conv2d(input, variable(), *convolution_);
+  require(!convolution_ || !bias.defined(), "a convolution takes no bias");
+  if (is_compact()) return sparse_product(input, training_kernel_, kept_, bias);
+  return convolution_ ? conv2d(input, variable(), *convolution_) : linear(input, variable(), bias);
 }
 
 void Weight::move_to(Device device) {

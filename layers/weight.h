@@ -14,12 +14,14 @@ namespace shflbw {
 
 class Affine;
 struct SparseMatrix;
+class TrainingKernel;
 
 /// Which kernels evaluate masked weights. kAuto times both at each input size and takes the faster.
 enum class Kernels : uint8_t { kSparse, kDense, kAuto };
 
 /// The matrix of a Linear or an LSTM, or the filters of a Conv2d. It is dense, masked (training:
-/// pruned entries are held at zero) or packed (evaluation: a kernel has its own copy).
+/// pruned entries are held at zero) or packed (evaluation: a kernel has its own copy). Between the
+/// cuts of a run, a masked weight may be compact: only its kept values exist.
 class Weight final : public Parameter {
  public:
   enum class State : uint8_t { kDense, kMasked, kPacked };
@@ -49,6 +51,19 @@ class Weight final : public Parameter {
   /// A training loop calls the first before the optimizer's step and the second after it.
   void mask_gradient() const;
   void mask_value() const;
+
+  /// Whether the weight is masked, on the CPU, and by a fixed rule faster to train compact.
+  bool pays_to_compact() const;
+  /// Moves the kept values into a sparse kernel, which runs all three products, and frees the rest.
+  /// Until expand(), reading the value throws. Both replace the learned variable, and its gradient.
+  void compact();
+  void expand();
+  bool is_compact() const { return kept_.defined(); }
+  /// Null unless the weight is compact.
+  std::shared_ptr<TrainingKernel> training_kernel() const {
+    return is_compact() ? training_kernel_ : nullptr;
+  }
+  const Variable& learned_variable() const override { return is_compact() ? kept_ : variable(); }
 
   /// Each Affine counts itself. A weight that several share is packed without their biases.
   void count_product() { ++products_; }
@@ -103,6 +118,10 @@ class Weight final : public Parameter {
   std::optional<ConvGeometry> convolution_;
   std::optional<Mask> mask_;
   Tensor keep_;
+  /// It lasts as long as the mask, so that only a cut rebuilds its structure.
+  std::shared_ptr<TrainingKernel> training_kernel_;
+  /// The leaf of that kernel's values, while the weight is compact.
+  Variable kept_;
   int products_ = 0;
   int gates_ = 1;
   DType storage_ = DType::kF32;

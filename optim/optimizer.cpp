@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <cmath>
 
 #include <shflbw/core/check.h>
@@ -18,7 +19,9 @@ constexpr const char* kEntrySteps = "entry_steps.";
 }  // namespace
 
 Optimizer::Optimizer(const OptimizerConfig& config, NamedVariables variables)
-    : config_(config), variables_(std::move(variables)) {}
+    : config_(config), variables_(std::move(variables)) {
+  for (const auto& [name, variable] : variables_) ranks_.push_back(variable.value().rank());
+}
 
 Tensor Optimizer::moment(const std::string& key, const Tensor& like) {
   Tensor& stored = moments_[key];
@@ -28,11 +31,12 @@ Tensor Optimizer::moment(const std::string& key, const Tensor& like) {
 
 void Optimizer::step(double learning_rate) {
   ++steps_;
-  for (const auto& [name, variable] : variables_) {
+  for (size_t i = 0; i < variables_.size(); ++i) {
+    const auto& [name, variable] = variables_[i];
     const Tensor& value = variable.value();
     const Tensor grad = variable.grad();
     if (!grad.defined()) continue;
-    const double decay = value.rank() > 1 || config_.decay_vectors ? config_.weight_decay : 0;
+    const double decay = ranks_[i] > 1 || config_.decay_vectors ? config_.weight_decay : 0;
     const Tensor first = moment(kFirstMoment + name, value);
     if (config_.kind == OptimizerConfig::Kind::kSgd) {
       SgdStep{static_cast<float>(learning_rate), static_cast<float>(decay),
@@ -86,6 +90,17 @@ void Optimizer::regrow_pruned(const std::string& name, const Tensor& keep) {
     fill(counts, static_cast<float>(steps_));
   }
   zero_pruned(moment(kEntrySteps + name, keep), keep);
+}
+
+void Optimizer::rebind(const std::string& name, Variable variable,
+                       const std::function<Tensor(const Tensor&)>& rearrange) {
+  const auto named = std::ranges::find(variables_, name, &NamedVariables::value_type::first);
+  require(named != variables_.end(), "the optimizer has no variable '{}'", name);
+  named->second = std::move(variable);
+  for (const char* prefix : {kFirstMoment, kSecondMoment, kEntrySteps}) {
+    const auto stored = moments_.find(prefix + name);
+    if (stored != moments_.end()) stored->second = rearrange(stored->second);
+  }
 }
 
 TensorMap Optimizer::state() const {

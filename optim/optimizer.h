@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -46,6 +47,10 @@ class Optimizer {
   /// from now, since the count of the others would make their first steps several times too large.
   void regrow_pruned(const std::string& name, const Tensor& keep);
 
+  /// Goes on with the named variable in another arrangement, into which `rearrange` puts a moment.
+  void rebind(const std::string& name, Variable variable,
+              const std::function<Tensor(const Tensor&)>& rearrange);
+
   /// For checkpoints. The tensors are the live ones, on the variables' device.
   TensorMap state() const;
   void load_state(const TensorMap& state);
@@ -56,6 +61,8 @@ class Optimizer {
   OptimizerConfig config_;
   NamedVariables variables_;
   TensorMap moments_;
+  /// The rank that each variable came with, which decides whether it decays.
+  std::vector<int> ranks_;
   int64_t steps_ = 0;
 };
 

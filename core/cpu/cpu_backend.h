@@ -1,6 +1,8 @@
 #pragma once
 
 #include <shflbw/core/backend.h>
+#include <shflbw/core/sparse/mask.h>
+#include <shflbw/core/training_kernel.h>
 
 namespace shflbw::cpu {
 
@@ -22,6 +24,12 @@ std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight, const Pack
 /// Those two for a `spec` whose storage is int8.
 std::unique_ptr<PackedKernel> pack_int8(const Tensor& weight, const PackSpec& spec);
 std::unique_ptr<PackedKernel> pack_int8(const SparseMatrix& weight, const PackSpec& spec);
+
+/// For an f32 weight on the host, [M, K] or [M, C, R, S], of which it copies what the mask keeps.
+std::unique_ptr<TrainingKernel> pack_for_training(const Tensor& weight, const Mask& mask,
+                                                  const std::optional<ConvGeometry>& convolution);
+/// Whether that kernel beats the dense products. It is a fixed rule, so that a run repeats.
+bool pays_to_train_sparse(const Mask& mask, const std::optional<ConvGeometry>& convolution);
 
 /// Dense convolutions may leave images in oneDNN's nChw8c. Sparse kernels leave panels, whose
 /// layout numbers are positive.

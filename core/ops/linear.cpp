@@ -18,6 +18,12 @@ MatrixView rows_of(const Tensor& tensor) {
   return {tensor.data(), tensor.dim(-1)};
 }
 
+void add_bias_gradient(const Tensor& grad, InputGradients& inputs) {
+  if (!inputs.wanted(2)) return;
+  const int64_t outputs = grad.dim(-1);
+  inputs.add(2, sum_columns(grad.device(), grad.rows(), outputs, ReadValue{grad.data(), outputs}));
+}
+
 }  // namespace
 
 Variable linear(const Variable& x, const Variable& weight, const Variable& bias) {
@@ -52,10 +58,21 @@ Variable linear(const Variable& x, const Variable& weight, const Variable& bias)
                                 rows_of(input), rows_of(weight_grad.tensor), 1,
                                 weight_grad.accumulate});
         }
-        if (inputs.wanted(2)) {
-          inputs.add(2, sum_columns(device, tokens, outputs, ReadValue{grad.data(), outputs}));
-        }
+        add_bias_gradient(grad, inputs);
       });
+}
+
+Variable sparse_product(const Variable& x, const std::shared_ptr<TrainingKernel>& kernel,
+                        const Variable& values, const Variable& bias) {
+  const Tensor input = x.value().plain();
+  return Variable::record(kernel->forward(input, bias.value(), {}), {&x, &values, &bias},
+                          [=](const Tensor& grad, InputGradients& inputs) {
+                            ProductGradients gradients{input, grad.data(), grad.dim(-1)};
+                            if (inputs.wanted(0)) gradients.input_grad = inputs.buffer(0);
+                            if (inputs.wanted(1)) gradients.values_grad = inputs.buffer(1);
+                            kernel->backward(gradients);
+                            add_bias_gradient(grad, inputs);
+                          });
 }
 
 }  // namespace shflbw

@@ -93,6 +93,36 @@ struct LstmStep {
 struct LstmHistory {
   std::vector<LstmStep> steps;
   Tensor weight;
+  std::shared_ptr<TrainingKernel> kernel;
+
+  /// From one step's `gates_grad`, [B, 4H], to `hidden_grad`.
+  void pass_back(MatrixView gates_grad, const Tensor& hidden_grad) const {
+    if (kernel) return kernel->backward({{}, gates_grad.data, gates_grad.leading, {hidden_grad}});
+    const int64_t h = hidden_grad.dim(1);
+    backend(weight.device())
+        .gemm({hidden_grad.dim(0),
+               h,
+               4 * h,
+               gates_grad,
+               {weight.data(), h},
+               {hidden_grad.data(), h}});
+  }
+
+  /// Over all steps at once.
+  void add_weight_gradient(const Tensor& hidden, const Tensor& gates_grad,
+                           const InputGradients::Buffer& weight_grad) const {
+    const int64_t h = hidden.dim(-1);
+    if (kernel) return kernel->backward({hidden, gates_grad.data(), 4 * h, {}, weight_grad});
+    backend(weight.device())
+        .gemm({4 * h,
+               h,
+               hidden.rows(),
+               {gates_grad.data(), 4 * h, true},
+               {hidden.data(), h},
+               {weight_grad.tensor.data(), h},
+               1,
+               weight_grad.accumulate});
+  }
 
   void operator()(const Tensor& grad, InputGradients& inputs) const {
     const Device device = grad.device();
@@ -116,25 +146,10 @@ struct LstmHistory {
                                      cell_grad.data(),
                                      gates_grad.data(),
                                      recurrent_inputs.data()});
-      if (index == 0) break;
-      backend(device).gemm({batch,
-                            h,
-                            4 * h,
-                            {gates_grad.data() + step.time * 4 * h, length * 4 * h},
-                            {weight.data(), h},
-                            {hidden_grad.data(), h}});
+      if (index > 0)
+        pass_back({gates_grad.data() + step.time * 4 * h, length * 4 * h}, hidden_grad);
     }
-    if (inputs.wanted(1)) {
-      const auto weight_grad = inputs.buffer(1);
-      backend(device).gemm({4 * h,
-                            h,
-                            batch * length,
-                            {gates_grad.data(), 4 * h, true},
-                            {recurrent_inputs.data(), h},
-                            {weight_grad.tensor.data(), h},
-                            1,
-                            weight_grad.accumulate});
-    }
+    if (inputs.wanted(1)) add_weight_gradient(recurrent_inputs, gates_grad, inputs.buffer(1));
     inputs.add(0, std::move(gates_grad));
   }
 };
@@ -144,8 +159,9 @@ struct LstmHistory {
 Variable lstm(const Variable& input_gates, const Variable& recurrent_weight,
               const RecurrentProduct& product, const LstmOptions& options) {
   const Tensor projected = input_gates.value().plain();
-  const int64_t h = recurrent_weight.dim(1);
-  require(projected.rank() == 3 && projected.dim(2) == 4 * h && recurrent_weight.dim(0) == 4 * h,
+  const int64_t h = projected.dim(-1) / 4;
+  require(projected.rank() == 3 && projected.dim(2) == 4 * h &&
+              (options.kernel || recurrent_weight.shape() == Shape{4 * h, h}),
           "lstm: gates {} do not fit the recurrent weight {}", projected.shape(),
           recurrent_weight.shape());
   const Device device = projected.device();
@@ -161,7 +177,7 @@ Variable lstm(const Variable& input_gates, const Variable& recurrent_weight,
   const Tensor zeros = resumes ? Tensor() : Tensor::zeros({batch, h}, device);
   LstmState state = resumes ? *options.state : LstmState{zeros, zeros};
   const Tensor outputs = Tensor::empty({batch, length, h}, device);
-  LstmHistory history{{}, recurrent_weight.value()};
+  LstmHistory history{{}, recurrent_weight.value(), options.kernel};
   for (int64_t index = 0; index < length; ++index) {
     const int64_t time = options.reverse ? length - 1 - index : index;
     const Tensor gates =

@@ -3,8 +3,9 @@
 // Gates are in PyTorch's order: input, forget, cell, output.
 
 #include <functional>
+#include <memory>
 
-#include <shflbw/core/autograd.h>
+#include <shflbw/core/training_kernel.h>
 
 namespace shflbw {
 
@@ -25,6 +26,8 @@ struct LstmOptions {
   /// If not null, the state to start from, replaced by the last one. For decoding: a graph is
   /// recorded only from a zero state.
   LstmState* state = nullptr;
+  /// If not null, it computes the recurrent matrix's gradients, and the weight is its values.
+  std::shared_ptr<TrainingKernel> kernel = nullptr;
 };
 
 /// Runs the recurrence over input projections [B, T, 4H], biases included, giving [B, T, H].

@@ -1,8 +1,32 @@
 #include <cmath>
 
+#include <shflbw/core/training_kernel.h>
 #include <shflbw/train/loop/update.h>
 
 namespace shflbw {
+
+int compact_weights(std::span<const Named<Weight>> weights, Optimizer& optimizer) {
+  int count = 0;
+  for (const Named<Weight>& weight : weights) {
+    if (weight.item->is_compact() || !weight.item->pays_to_compact()) continue;
+    weight.item->compact();
+    optimizer.rebind(weight.name, weight.item->learned_variable(), [&](const Tensor& moment) {
+      return weight.item->training_kernel()->kept_of(moment);
+    });
+    ++count;
+  }
+  return count;
+}
+
+void expand_weights(std::span<const Named<Weight>> weights, Optimizer& optimizer) {
+  for (const Named<Weight>& weight : weights) {
+    const std::shared_ptr<TrainingKernel> kernel = weight.item->training_kernel();
+    if (!kernel) continue;
+    weight.item->expand();
+    optimizer.rebind(weight.name, weight.item->variable(),
+                     [&](const Tensor& moment) { return kernel->whole_of(moment); });
+  }
+}
 
 double update_weights(const Update& update, std::span<const Named<Weight>> weights,
                       Optimizer& optimizer, Schedule& schedule) {

@@ -15,16 +15,16 @@ constexpr int kUnrolledColumns = kLanes == 16 ? 2 : 4;
 
 using TileSums = Vector[kTileRows][kPanelVectors];
 
-/// sums[row] += weights[row] * tokens, which lie `offset` bytes into the panel.
-template <int kVectors>
+/// sums[row] += weights[row * step] * tokens, which lie `offset` bytes into the panel.
+template <int kVectors, int kRows = kTileRows>
 HWY_INLINE void add_outer_product(TileSums& sums, const float* weights, const char* panel,
-                                  uint64_t offset) {
+                                  uint64_t offset, int64_t step = 1) {
   const auto* tokens = reinterpret_cast<const float*>(panel + offset);
   Vector inputs[kVectors];
   SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) inputs[v] =
       hn::Load(kFloats, tokens + v * kLanes);
-  SHFLBW_UNROLLED for (int row = 0; row < kTileRows; ++row) {
-    const Vector weight = hn::Set(kFloats, weights[row]);
+  SHFLBW_UNROLLED for (int row = 0; row < kRows; ++row) {
+    const Vector weight = hn::Set(kFloats, weights[row * step]);
     SHFLBW_UNROLLED for (int v = 0; v < kVectors; ++v) sums[row][v] =
         hn::MulAdd(weight, inputs[v], sums[row][v]);
   }
@@ -36,7 +36,7 @@ HWY_INLINE void add_outer_product(TileSums& sums, const float* weights, const ch
 /// function that this is inlined into never writes it.
 template <>
 HWY_INLINE void add_outer_product<3>(TileSums& sums, const float* weights, const char* panel,
-                                     uint64_t offset) {
+                                     uint64_t offset, int64_t step) {
   // clang-format off
   // NOLINTBEGIN(readability-isolate-declaration)
   auto a0 = sums[0][0].raw, a1 = sums[0][1].raw, a2 = sums[0][2].raw;
@@ -58,8 +58,8 @@ HWY_INLINE void add_outer_product<3>(TileSums& sums, const float* weights, const
       SHFLBW_ADD_ROW(d, 9, 10, 11)
       : "+x"(a0), "+x"(a1), "+x"(a2), "+x"(b0), "+x"(b1), "+x"(b2),
         "+x"(c0), "+x"(c1), "+x"(c2), "+x"(d0), "+x"(d1), "+x"(d2)
-      : [a] "m"(weights[0]), [b] "m"(weights[1]), [c] "m"(weights[2]), [d] "m"(weights[3]),
-        [panel] "r"(panel), [offset] "r"(offset)
+      : [a] "m"(weights[0]), [b] "m"(weights[step]), [c] "m"(weights[2 * step]),
+        [d] "m"(weights[3 * step]), [panel] "r"(panel), [offset] "r"(offset)
       : "xmm12", "xmm13", "xmm14", "xmm15");
 #undef SHFLBW_ADD_ROW
   sums[0][0].raw = a0; sums[0][1].raw = a1; sums[0][2].raw = a2;

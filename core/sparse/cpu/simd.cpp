@@ -25,6 +25,7 @@ HWY_BEFORE_NAMESPACE();
 #include <shflbw/core/sparse/cpu/token_tile-inl.h>
 #include <shflbw/core/sparse/cpu/staging-inl.h>
 #include <shflbw/core/sparse/cpu/remnant-inl.h>
+#include <shflbw/core/sparse/training/gradient_tiles-inl.h>
 #include <shflbw/core/sparse/int8/dots-inl.h>
 #include <shflbw/core/sparse/int8/rounding-inl.h>
 #include <shflbw/core/sparse/int8/windows-inl.h>
@@ -41,7 +42,7 @@ constexpr PanelFormat kFormat{kLanes, kVectors, to_panel<kVectors * kLanes>,
                               from_panel<kVectors * kLanes>};
 
 constexpr Simd kSimd{kFormat<kPanelVectors>, kTileRows, multiply_panel, multiply_remnant, widen,
-                     multiply_tokens,        unshuffle, stitch};
+                     multiply_tokens,        unshuffle, stitch,         add_gradients,    unstitch};
 
 template <class Dot>
 constexpr ByteSimd kByteSimdWith{kFormat<kByteVectors>,

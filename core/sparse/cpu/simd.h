@@ -26,6 +26,9 @@ inline constexpr int kTokenStride = kBlockColumns + 16;
 /// A last panel with so few tokens, all in one vector, is multiplied along the rows instead.
 inline constexpr int kMostRemnantTokens = 8;
 
+/// The most columns in a tile of the values' gradient.
+inline constexpr int kValuesTileColumns = 8;
+
 /// What one strip of rows keeps within one block of columns.
 struct Slice {
   int count;
@@ -109,15 +112,32 @@ struct PanelPicks {
   int64_t source(int64_t pick) const { return std::min(sources[pick] + shift, last_source); }
 };
 
-/// Builds the first `vectors` vectors of each row of a staged panel.
+/// Builds the first `vectors` vectors of each row of a staged panel, or adds them back to `input`.
 struct StitchJob {
-  const float* input;
+  float* input;
   PanelPicks picks;
   int vectors;
   /// [taps + 1]: where each tap's rows start in `channel_offsets` and `staged`.
   std::span<const int32_t> tap_starts;
   const int32_t* channel_offsets;
   float* staged;
+};
+
+/// One panel of the backward pass, for the slices of one block. A null gradient is left out.
+struct GradientJob {
+  /// [rows][width], with zeros from the last token to the end of its vector.
+  const float* output_grad;
+  int tokens;
+  /// [slots][width]: the staged input, and the sums of its gradient.
+  const float* input;
+  float* input_grad;
+  /// The start of the values that the slices point into, and the sums of their gradient.
+  const float* values;
+  float* values_grad;
+  /// The plain rows of the next panel.
+  Lookahead next_output_grad;
+  Lookahead next_input;
+  Lookahead next_input_grad;
 };
 
 /// Panels of f32 that are some vectors wide, with the moves between them and plain tokens.
@@ -151,6 +171,10 @@ struct Simd : PanelFormat {
   void (*unshuffle)(const float* sums, const int32_t* positions, int64_t rows, float* output,
                     EpilogueView epilogue);
   void (*stitch)(const StitchJob& job);
+
+  /// The backward pass; see core/sparse/training.
+  void (*add_gradients)(std::span<const Slice> slices, GradientJob& job);
+  void (*unstitch)(const StitchJob& job);
 };
 
 const Simd& simd_for(Isa isa);

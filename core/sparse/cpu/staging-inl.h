@@ -139,25 +139,40 @@ struct StitchedRows {
   float* staged;
 };
 
+/// Takes the lanes that a pick lists from a vector, and zeroes the others.
+class LanePicker {
+ public:
+  LanePicker() = default;
+  explicit LanePicker(const int8_t* listed) {
+    const auto lanes = hn::PromoteTo(kInts, hn::LoadU(hn::Rebind<int8_t, Ints>(), listed));
+    mask_ = hn::BitCast(kFloats, hn::VecFromMask(kInts, hn::Gt(lanes, hn::Set(kInts, -1))));
+    order_ = hn::IndicesFromVec(kFloats, hn::And(lanes, hn::Set(kInts, kLanes - 1)));
+  }
+
+  template <bool kPermutes>
+  HWY_INLINE Vector take(Vector values) const {
+    return hn::And(kPermutes ? hn::TableLookupLanes(values, order_) : values, mask_);
+  }
+
+ private:
+  Vector mask_;
+  decltype(hn::IndicesFromVec(kFloats, hn::Zero(kInts))) order_;
+};
+
 /// With kAdds the picks join what is staged already.
 template <int kPicks, bool kPermutes, bool kAdds = false>
 HWY_INLINE void stitch_picks(const StitchJob& job, int64_t first, StitchedRows rows) {
   const float* sources[kPicks + 1];
-  Vector masks[kPicks + 1];
-  decltype(hn::IndicesFromVec(kFloats, hn::Zero(kInts))) orders[kPicks + 1];
+  LanePicker pickers[kPicks + 1];
   SHFLBW_UNROLLED for (int i = 0; i < kPicks; ++i) {
-    const auto lanes = hn::PromoteTo(
-        kInts, hn::LoadU(hn::Rebind<int8_t, Ints>(), job.picks.lanes + (first + i) * kLanes));
-    masks[i] = hn::BitCast(kFloats, hn::VecFromMask(kInts, hn::Gt(lanes, hn::Set(kInts, -1))));
-    orders[i] = hn::IndicesFromVec(kFloats, hn::And(lanes, hn::Set(kInts, kLanes - 1)));
+    pickers[i] = LanePicker(job.picks.lanes + (first + i) * kLanes);
     sources[i] = job.input + job.picks.source(first + i);
   }
   for (; rows.channel_offsets != rows.end; ++rows.channel_offsets, rows.staged += kPanelWidth) {
     Vector all = kAdds ? hn::Load(kFloats, rows.staged) : hn::Zero(kFloats);
     SHFLBW_UNROLLED for (int i = 0; i < kPicks; ++i) {
-      Vector picked = hn::LoadU(kFloats, sources[i] + *rows.channel_offsets);
-      if (kPermutes) picked = hn::TableLookupLanes(picked, orders[i]);
-      picked = hn::And(picked, masks[i]);
+      const Vector picked = pickers[i].template take<kPermutes>(
+          hn::LoadU(kFloats, sources[i] + *rows.channel_offsets));
       all = i == 0 && !kAdds ? picked : hn::Or(all, picked);
     }
     hn::Store(all, kFloats, rows.staged);
@@ -175,16 +190,21 @@ HWY_INLINE void stitch_vector(const StitchJob& job, Stitch stitch, StitchedRows 
   for (int i = 3; i < stitch.picks; ++i) stitch_picks<1, true, true>(job, first + i, rows);
 }
 
-void stitch(const StitchJob& job) {
+template <auto kVisit>
+HWY_INLINE void for_each_stitch(const StitchJob& job) {
   for (size_t tap = 0; tap + 1 < job.tap_starts.size(); ++tap) {
     const int64_t first = job.tap_starts[tap];
     const int64_t end = job.tap_starts[tap + 1];
     for (int64_t v = 0; v < job.vectors && first < end; ++v) {
-      stitch_vector(job, job.picks.stitches[tap * kPanelVectors + v],
-                    {job.channel_offsets + first, job.channel_offsets + end,
-                     job.staged + first * kPanelWidth + v * kLanes});
+      kVisit(job, job.picks.stitches[tap * kPanelVectors + v],
+             {job.channel_offsets + first, job.channel_offsets + end,
+              job.staged + first * kPanelWidth + v * kLanes});
     }
   }
+}
+
+void stitch(const StitchJob& job) {
+  for_each_stitch<stitch_vector>(job);
 }
 
 }  // namespace shflbw::cpu::HWY_NAMESPACE

@@ -39,14 +39,14 @@ StripMatrix::StripMatrix(const SparseMatrix& weight, const PackSpec& spec, const
       plane_rows_(std::min(strip_rows_, simd.lanes)),
       strips_per_group_(ceil_div(weight.vector, strip_rows_)),
       value_bytes_(size_of(spec.storage)) {
-  order_rows(weight, spec.bias);
+  order_rows(weight);
+  set_bias(spec.bias);
   order_values(weight, spec.storage);
   list_slices();
 }
 
-void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
+void StripMatrix::order_rows(const SparseMatrix& weight) {
   positions_.resize(weight.rows);
-  const float* biases = bias.data();
   for (int64_t at = 0; at < weight.rows; at += real_rows_.back()) {
     const int64_t group_end = std::min(weight.rows, round_up(at + 1, weight.vector));
     const int real = real_rows_.emplace_back(std::min<int64_t>(strip_rows_, group_end - at));
@@ -54,11 +54,17 @@ void StripMatrix::order_rows(const SparseMatrix& weight, const Tensor& bias) {
       const int32_t row = weight.row_order[at + std::min(lane, real - 1)];
       if (lane < real) positions_[row] = static_cast<int32_t>(row_offsets_.size());
       row_offsets_.push_back(static_cast<int32_t>(int64_t{row} * panel_width_));
-      bias_.push_back(biases != nullptr ? biases[row] : 0);
     }
   }
   strip_count_ = std::ssize(real_rows_);
   for (int64_t row = 0; row < weight.rows; ++row) is_in_order_ &= positions_[row] == row;
+}
+
+void StripMatrix::set_bias(const Tensor& bias) {
+  bias_.resize(row_offsets_.size());
+  const float* biases = bias.data();
+  for (int64_t row = 0; row < shape_.rows; ++row)
+    bias_[positions_[row]] = biases != nullptr ? biases[row] : 0;
 }
 
 /// Fills blocks_ and returns the entries of all groups, each group's ordered by block and slot.
@@ -160,6 +166,29 @@ void StripMatrix::list_slices() {
 int64_t StripMatrix::columns_in(int64_t block, Span strips) const {
   const int64_t first = block * strip_count_;
   return starts_[first + strips.end] - starts_[first + strips.begin];
+}
+
+void StripMatrix::zero_strips(Span strips, float* like_values) const {
+  const int64_t plane_size = values_.dim(1);
+  for (float* plane = like_values; plane < like_values + values_.size(); plane += plane_size) {
+    for (int64_t first = 0; first + 1 < std::ssize(starts_); first += strip_count_) {
+      std::fill(plane + starts_[first + strips.begin] * plane_rows_,
+                plane + starts_[first + strips.end] * plane_rows_, 0.F);
+    }
+    const bool has_last = strips.size() > 0 && strips.end == strip_count_;
+    if (has_last) std::fill(plane + columns() * plane_rows_, plane + plane_size, 0.F);
+  }
+}
+
+std::vector<int32_t> StripMatrix::columns_of_slots(int64_t block) const {
+  const auto& [first_slot, channel_offsets, tap_starts] = blocks_[block];
+  const auto taps = static_cast<int32_t>(shape_.taps());
+  std::vector<int32_t> columns;
+  for (int32_t tap = 0; tap < taps; ++tap) {
+    for (int32_t slot = tap_starts[tap]; slot < tap_starts[tap + 1]; ++slot)
+      columns.push_back(channel_offsets[slot] / panel_width_ * taps + tap);
+  }
+  return columns;
 }
 
 Span StripMatrix::balanced_part(int64_t index, int64_t parts) const {

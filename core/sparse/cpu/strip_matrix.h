@@ -48,6 +48,15 @@ class StripMatrix {
   int64_t plane_bytes() const { return values_.dim(1) * value_bytes_; }
 
   DType storage() const { return values_.dtype(); }
+  /// [planes][columns * plane_rows, and some zeros]. All else here is structure, which follows from
+  /// the mask alone, so training may change these in place.
+  const Tensor& values() const { return values_; }
+  /// [M], or undefined for zeros.
+  void set_bias(const Tensor& bias);
+  /// Clears some strips in an array that is laid out like the values.
+  void zero_strips(Span strips, float* like_values) const;
+  /// The weight's column in each slot of a block.
+  std::vector<int32_t> columns_of_slots(int64_t block) const;
 
   std::span<const Slice> slices(int64_t block, Span strips) const {
     return std::span(slices_).subspan(block * strip_count_ + strips.begin, strips.size());
@@ -79,7 +88,7 @@ class StripMatrix {
   };
 
   std::vector<Entry> assign_slots(const SparseMatrix& weight);
-  void order_rows(const SparseMatrix& weight, const Tensor& bias);
+  void order_rows(const SparseMatrix& weight);
   void order_values(const SparseMatrix& weight, DType storage);
   void list_slices();
 
@@ -102,7 +111,6 @@ class StripMatrix {
   /// The strips of a group share these two.
   std::vector<uint16_t> slots_;
   std::vector<uint32_t> panel_offsets_;
-  /// [planes][columns * plane_rows]
   Tensor values_;
   std::vector<Slice> slices_;
   /// [strips + 1]: the running sum of each strip's cost.

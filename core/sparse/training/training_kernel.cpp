@@ -1,0 +1,105 @@
+#include <shflbw/core/check.h>
+#include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/core/sparse/cpu/sparse_kernel.h>
+#include <shflbw/core/sparse/training/backward_product.h>
+
+namespace shflbw::cpu {
+namespace {
+
+/// The forward pass is the evaluation kernel itself, whose values the optimizer updates in place.
+class SparseTrainingKernel final : public TrainingKernel {
+ public:
+  SparseTrainingKernel(const Tensor& weight, const Mask& mask,
+                       const std::optional<ConvGeometry>& convolution)
+      : shape_(weight.shape()),
+        kernel_(SparseMatrix::pack(weight, mask), {.convolution = convolution}) {}
+
+  Tensor values() const override { return kernel_.weight().values().reshape({-1}); }
+
+  Tensor kept_of(const Tensor& whole) const override {
+    require(whole.size() == element_count(shape_), "a tensor of shape {} does not fit weight {}",
+            whole.shape(), shape_);
+    Tensor kept = Tensor::zeros_like(values());
+    for_each_value([to = kept.data(), from = whole.data()](int64_t value, int64_t entry) {
+      to[value] = from[entry];
+    });
+    return kept;
+  }
+
+  Tensor whole_of(const Tensor& kept) const override {
+    require_like_values(kept);
+    Tensor whole = Tensor::zeros(shape_);
+    for_each_value([to = whole.data(), from = kept.data()](int64_t value, int64_t entry) {
+      to[entry] = from[value];
+    });
+    return whole;
+  }
+
+  Tensor forward(const Tensor& input, const Tensor& bias, const Epilogue& epilogue) override {
+    require(!bias.defined() || bias.size() == shape_[0], "bias {} does not fit weight {}",
+            bias.shape(), shape_);
+    kernel_.set_bias(bias);
+    return kernel_.apply(input, epilogue);
+  }
+
+  void backward(const ProductGradients& gradients) override {
+    const auto& [values_grad, adds_to_values_grad] = gradients.values_grad;
+    const Tensor& like_input =
+        values_grad.defined() ? gradients.input : gradients.input_grad.tensor;
+    if (!like_input.defined()) return;
+    const Shape output = kernel_.weight().shape().output_shape(like_input, {});
+    if (values_grad.defined()) require_like_values(values_grad);
+    if (element_count(output) > 0 && like_input.size() > 0) {
+      multiply_backward(kernel_.simd(), kernel_.weight(), like_input.shape(),
+                        kernel_.plan_for(like_input.shape()), gradients);
+    } else if (values_grad.defined() && !adds_to_values_grad) {
+      std::fill_n(values_grad.data(), values_grad.size(), 0.F);
+    }
+  }
+
+ private:
+  void require_like_values(const Tensor& kept) const {
+    require(kept.size() == values().size(), "{} values do not fit a weight that keeps {}",
+            kept.size(), values().size());
+  }
+
+  /// Calls visit(its index among the values, its index in the whole weight) for each kept value.
+  template <class Visit>
+  void for_each_value(const Visit& visit) const {
+    const StripMatrix& weight = kernel_.weight();
+    const int parts = threads_for(weight.values().size());
+    const int64_t width = kernel_.simd().panel_width();
+    const int64_t plane_rows = weight.plane_rows();
+    for (int64_t block = 0; block < std::ssize(weight.blocks()); ++block) {
+      const std::vector<int32_t> columns = weight.columns_of_slots(block);
+      run_parts(parts, [&](int part) {
+        for (const Slice& slice : weight.slices(block, weight.balanced_part(part, parts))) {
+          const int64_t start =
+              static_cast<const float*>(slice.values) - floats_of(weight.values());
+          for (int64_t row = 0; row < slice.rows; ++row) {
+            const int64_t value = start + row / plane_rows * slice.plane_size + row % plane_rows;
+            const int64_t entry = slice.row_offsets[row] / width * weight.shape().columns;
+            for (int64_t i = 0; i < slice.count; ++i)
+              visit(value + i * plane_rows, entry + columns[slice.slots[i]]);
+          }
+        }
+      });
+    }
+  }
+
+  Shape shape_;
+  SparseKernel kernel_;
+};
+
+}  // namespace
+
+std::unique_ptr<TrainingKernel> pack_for_training(const Tensor& weight, const Mask& mask,
+                                                  const std::optional<ConvGeometry>& convolution) {
+  return std::make_unique<SparseTrainingKernel>(weight, mask, convolution);
+}
+
+bool pays_to_train_sparse(const Mask& mask, const std::optional<ConvGeometry>& /*convolution*/) {
+  return has_sparse_kernel(mask.pattern) && mask.sparsity() >= 0.4;
+}
+
+}  // namespace shflbw::cpu
