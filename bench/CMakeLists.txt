@@ -3,7 +3,7 @@ add_executable(search_bench search_bench.cpp)
 shflbw_configure(search_bench)
 target_link_libraries(search_bench PRIVATE shflbw::prune)
 
-foreach(program int8_peers model_worker shared_core)
+foreach(program int8_peers model_worker shared_core training_peers)
   add_executable(${program} ${program}.cpp)
   shflbw_configure(${program})
   target_link_libraries(${program} PRIVATE shflbw::train)

@@ -14,4 +14,5 @@ configure
 compile model_worker
 compile layer_peers
 compile int8_peers
+compile training_peers
 exec "$venv/bin/python" "$root/bench/compare.py" --build "$build" "$@"

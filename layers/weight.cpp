@@ -7,6 +7,7 @@
 #include <shflbw/core/ops/convolution.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/ops/linear.h>
+#include <shflbw/core/ops/pooling.h>
 #include <shflbw/core/sparse/auto_kernel.h>
 #include <shflbw/core/sparse/byte_weights.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
@@ -41,6 +42,11 @@ SparseMatrix with_scaled_rows(SparseMatrix matrix, const Tensor& row_scale) {
 bool fits_f16(std::span<const float> values) {
   constexpr float kLargest = 65504;
   return std::ranges::none_of(values, [](float value) { return std::abs(value) > kLargest; });
+}
+
+/// A strided 1 x 1 filter trains on a copy of the few pixels that it reads.
+bool skips_pixels(const std::optional<ConvGeometry>& window) {
+  return window && window->stride > 1 && *window == ConvGeometry{.stride = window->stride};
 }
 
 }  // namespace
@@ -81,7 +87,7 @@ void Weight::mask_value() const {
 
 bool Weight::pays_to_compact() const {
   return mask_ && !is_table_ && value().device() == Device::kCpu &&
-         cpu::pays_to_train_sparse(*mask_, convolution_);
+         cpu::pays_to_train_sparse(*mask_);
 }
 
 void Weight::compact() {
@@ -92,7 +98,8 @@ void Weight::compact() {
   if (training_kernel_) {
     training_kernel_->values().copy_from(training_kernel_->kept_of(value()));
   } else {
-    training_kernel_ = cpu::pack_for_training(value(), *mask_, convolution_);
+    training_kernel_ = cpu::pack_for_training(
+        value(), *mask_, skips_pixels(convolution_) ? ConvGeometry{} : convolution_);
   }
   kept_ = Variable::leaf(training_kernel_->values());
   keep_ = {};
@@ -178,7 +185,12 @@ Tensor Weight::apply_packed(const Tensor& input, const Epilogue& epilogue) {
 Variable Weight::apply(const Variable& input, const Variable& bias) const {
   if (observer_) observer_(input.value().plain());
   require(!convolution_ || !bias.defined(), "a convolution takes no bias");
-  if (is_compact()) return sparse_product(input, training_kernel_, kept_, bias);
+  if (is_compact()) {
+    const Variable read = skips_pixels(convolution_)
+                              ? subsample_and_pad(input, convolution_->stride, input.dim(-1))
+                              : input;
+    return sparse_product(read, training_kernel_, kept_, bias);
+  }
   return convolution_ ? conv2d(input, variable(), *convolution_) : linear(input, variable(), bias);
 }
 

@@ -75,6 +75,8 @@ class Schedule {
   virtual void before_update(int64_t /*step*/) {}
   /// May change weights and masks, clear the gradients and restart the optimizer.
   virtual void after_update(int64_t /*step*/) {}
+  /// Whether after_update(step) touches the model or the optimizer at all.
+  virtual bool cuts_after(int64_t /*step*/) const { return false; }
   /// Leaves every planned layer at its target and pattern, after any number of steps.
   virtual void finish() {}
 

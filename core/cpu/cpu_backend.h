@@ -29,7 +29,7 @@ std::unique_ptr<PackedKernel> pack_int8(const SparseMatrix& weight, const PackSp
 std::unique_ptr<TrainingKernel> pack_for_training(const Tensor& weight, const Mask& mask,
                                                   const std::optional<ConvGeometry>& convolution);
 /// Whether that kernel beats the dense products. It is a fixed rule, so that a run repeats.
-bool pays_to_train_sparse(const Mask& mask, const std::optional<ConvGeometry>& convolution);
+bool pays_to_train_sparse(const Mask& mask);
 
 /// Dense convolutions may leave images in oneDNN's nChw8c. Sparse kernels leave panels, whose
 /// layout numbers are positive.

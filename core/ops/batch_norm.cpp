@@ -64,25 +64,26 @@ struct ApplyAffine {
   }
 };
 
-// The gradient before the ReLU.
-struct GatedGradient {
-  const float* grad;
-  const float* out;
-  float floor;
-  SHFLBW_HOST_DEVICE float operator()(int64_t i) const {
-    const float value = grad[i];
-    return out[i] <= floor ? 0 : value;
-  }
-};
-
+// These passes wait for memory, so they compute the ReLU's input again where x alone gives it.
+template <bool ReadsOutput>
 struct GradientMoments {
-  GatedGradient gradient;
+  const float* grad;
   const float* x;
+  const float* out;
+  const float* scale;
+  const float* shift;
   const float* mean;
+  float floor;
   int64_t channels;
+
+  // The gradient before the ReLU.
+  SHFLBW_HOST_DEVICE float gradient(int64_t i, int64_t c) const {
+    const float value = grad[i];
+    return (ReadsOutput ? out[i] : x[i] * scale[c] + shift[c]) <= floor ? 0 : value;
+  }
   SHFLBW_HOST_DEVICE SumPair operator()(int64_t row, int64_t c) const {
     const int64_t i = row * channels + c;
-    const float g = gradient(i);
+    const float g = gradient(i, c);
     return {g, g * (x[i] - mean[c])};
   }
 };
@@ -107,16 +108,15 @@ struct FinishGradientMoments {
 
 template <bool FeedsResidual>
 struct BatchNormBackward {
-  GradientMoments terms;
-  const float* scale;
+  GradientMoments<FeedsResidual> terms;
   const float* slope;
   const float* offset;
   float* x_grad;
   float* residual_grad;
   SHFLBW_HOST_DEVICE void operator()(int64_t row, int64_t c) const {
     const int64_t i = row * terms.channels + c;
-    const float g = terms.gradient(i);
-    x_grad[i] = scale[c] * g + slope[c] * (terms.x[i] - terms.mean[c]) + offset[c];
+    const float g = terms.gradient(i, c);
+    x_grad[i] = terms.scale[c] * g + slope[c] * (terms.x[i] - terms.mean[c]) + offset[c];
     if constexpr (FeedsResidual) residual_grad[i] = g;
   }
 };
@@ -148,20 +148,35 @@ ChannelAffine make_affine(const BatchNormState& state, const ChannelMoments& mom
   return affine;
 }
 
+/// Room for a gradient: the saved tensor itself if nothing else holds it, as it is in cache by now.
+Tensor reused(Tensor& saved) {
+  return saved.is_sole_owner() ? std::move(saved) : Tensor::empty_like(saved);
+}
+
 struct BatchNormPass {
   Tensor input;
+  /// Kept only if a ReLU follows a residual.
   Tensor out;
   ChannelMoments moments;
-  Tensor scale;
+  ChannelAffine affine;
   float floor;
   bool training;
 
-  void operator()(const Tensor& grad, InputGradients& inputs) const {
+  void operator()(const Tensor& grad, InputGradients& inputs) {
+    if (out.defined()) return run<true>(grad, inputs);
+    run<false>(grad, inputs);
+    inputs.add(3, grad);
+  }
+
+  template <bool GatesResidual>
+  void run(const Tensor& grad, InputGradients& inputs) {
     const Device device = grad.device();
     const int64_t rows = grad.rows();
     const int64_t channels = grad.dim(-1);
-    const GradientMoments terms{
-        {grad.data(), out.data(), floor}, input.data(), moments.mean.data(), channels};
+    const Tensor& scale = affine.scale;
+    const GradientMoments<GatesResidual> terms{
+        grad.data(),         input.data(),        out.data(), scale.data(),
+        affine.shift.data(), moments.mean.data(), floor,      channels};
     const Tensor sums = sum_columns(device, rows, channels, terms);
     Tensor weight_grad = Tensor::empty_like(scale);
     const Tensor slope = Tensor::empty_like(scale);
@@ -170,18 +185,12 @@ struct BatchNormPass {
                    FinishGradientMoments{sums.data(), scale.data(), moments.variance.data(),
                                          channels, training ? 1 / static_cast<float>(rows) : 0,
                                          weight_grad.data(), slope.data(), offset.data()});
-    Tensor x_grad = Tensor::empty_like(grad);
-    if (inputs.wanted(3)) {
-      Tensor residual_grad = Tensor::empty_like(grad);
-      for_each_cell(device, rows, channels,
-                    BatchNormBackward<true>{terms, scale.data(), slope.data(), offset.data(),
-                                            x_grad.data(), residual_grad.data()});
-      inputs.add(3, std::move(residual_grad));
-    } else {
-      for_each_cell(device, rows, channels,
-                    BatchNormBackward<false>{terms, scale.data(), slope.data(), offset.data(),
-                                             x_grad.data(), nullptr});
-    }
+    Tensor x_grad = reused(input);
+    Tensor residual_grad = GatesResidual ? reused(out) : Tensor();
+    for_each_cell(device, rows, channels,
+                  BatchNormBackward<GatesResidual>{terms, slope.data(), offset.data(),
+                                                   x_grad.data(), residual_grad.data()});
+    if (GatesResidual) inputs.add(3, std::move(residual_grad));
     inputs.add(0, std::move(x_grad));
     inputs.add(1, std::move(weight_grad));
     inputs.add(2, sums.slice(0, channels));
@@ -214,10 +223,9 @@ Variable batch_norm(const Variable& x, const BatchNormState& state, bool trainin
                   ApplyAffine<false>{input.data(), affine.scale.data(), affine.shift.data(),
                                      nullptr, floor, channels, out.data()});
   }
-  // Without a ReLU any finite tensor opens the gate, and the output need not be kept.
-  return Variable::record(
-      out, {&x, &state.weight, &state.bias, &residual},
-      BatchNormPass{input, relu ? out : input, moments, affine.scale, floor, training});
+  return Variable::record(out, {&x, &state.weight, &state.bias, &residual},
+                          BatchNormPass{input, relu && shortcut.defined() ? out : Tensor(), moments,
+                                        affine, floor, training});
 }
 
 ChannelAffine fold_batch_norm(const BatchNormState& state) {

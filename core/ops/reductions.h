@@ -69,15 +69,27 @@ struct SumBands {
     for (int64_t part = 0; part < kSumsOf<Term>; ++part) {
       lanes.each(width, [&](int64_t c) { out[part * columns + c] = 0; });
     }
-    for (int64_t row = top; row < bottom; ++row) {
+    // Several rows at a time, since the sums of narrow rows would wait for their own stores.
+    int64_t row = top;
+    for (; row + 4 <= bottom; row += 4) {
+      lanes.each(width, [&](int64_t c) {
+        add(out + c, term(row, left + c), term(row + 1, left + c), term(row + 2, left + c),
+            term(row + 3, left + c));
+      });
+    }
+    for (; row < bottom; ++row) {
       lanes.each(width, [&](int64_t c) { add(out + c, term(row, left + c)); });
     }
   }
 
-  SHFLBW_HOST_DEVICE void add(float* out, float value) const { *out += value; }
-  SHFLBW_HOST_DEVICE void add(float* out, SumPair value) const {
-    out[0] += value.first;
-    out[columns] += value.second;
+  template <class... Floats>
+  SHFLBW_HOST_DEVICE void add(float* out, float value, Floats... more) const {
+    *out = ((*out + value) + ... + more);
+  }
+  template <class... Pairs>
+  SHFLBW_HOST_DEVICE void add(float* out, SumPair value, Pairs... more) const {
+    add(out, value.first, more.first...);
+    add(out + columns, value.second, more.second...);
   }
 };
 

@@ -70,8 +70,10 @@ class Admm final : public PruningSchedule {
     }
   }
 
+  bool cuts_after(int64_t step) const override { return phases_.ends_with(step); }
+
   void after_update(int64_t step) override {
-    if (!phases_.ends_with(step)) return;
+    if (!cuts_after(step)) return;
     for (size_t i = 0; i < layers().size(); ++i) {
       add_scaled(duals_[i], layers()[i]->weight->value());
       projections_[i].copy_from(duals_[i]);

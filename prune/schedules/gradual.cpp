@@ -27,14 +27,16 @@ class Gradual final : public PruningSchedule {
   }
 
   void after_update(int64_t step) override {
-    if (step + 1 >= ramp_steps_) {
-      finish();
-    } else if (phases_.ends_with(step)) {
-      const double left = 1 - static_cast<double>(step + 1) / static_cast<double>(ramp_steps_);
-      const double share = 1 - left * left * left;
-      // A model that came in pruned waits for the curve to catch up.
-      if (share * pruner().planned_sparsity() > sparsity_) cut(share);
-    }
+    if (!cuts_after(step)) return;
+    if (step + 1 >= ramp_steps_) return finish();
+    const double left = 1 - static_cast<double>(step + 1) / static_cast<double>(ramp_steps_);
+    const double share = 1 - left * left * left;
+    // A model that came in pruned waits for the curve to catch up.
+    if (share * pruner().planned_sparsity() > sparsity_) cut(share);
+  }
+
+  bool cuts_after(int64_t step) const override {
+    return step + 1 >= ramp_steps_ ? !at_target_ : phases_.ends_with(step);
   }
 
   void finish() override {

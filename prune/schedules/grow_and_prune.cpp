@@ -33,9 +33,13 @@ class GrowAndPrune : public PruningSchedule {
   }
 
   void after_update(int64_t step) override {
-    if (!phases_.ends_with(step) || step + 1 >= steps()) return;
+    if (!cuts_after(step)) return;
     pruner().cut(partition(grown()));
     start_next_phase();
+  }
+
+  bool cuts_after(int64_t step) const override {
+    return phases_.ends_with(step) && step + 1 < steps();
   }
 
   void finish() override {
@@ -125,8 +129,8 @@ class ParallelGrowAndPrune final : public GrowAndPrune, public IndependentPhases
                               pruner().context().model)),
         all_ranks_(pruner().ranks()) {}
 
-  void after_update(int64_t step) override {
-    if (!is_forked()) GrowAndPrune::after_update(step);
+  bool cuts_after(int64_t step) const override {
+    return !is_forked() && GrowAndPrune::cuts_after(step);
   }
 
   std::vector<RateWindow> independent_phases() const override {

@@ -124,6 +124,22 @@ TEST_F(UnderMpi, RanksMatchOneProcessThroughEveryKindOfStage) {
   }
 }
 
+TEST_F(UnderMpi, RanksMatchOneProcessOnTheSparseKernels) {
+  config = "text";
+  Arguments settings = without_noise(wide_enough_for_sparse_training());
+  // Rows are not shuffled, since rounding can tip the search between two groupings that tie.
+  settings.insert(settings.end(), {kStagesForRanks, "prune.pattern=vector"});
+  summary("1", settings);
+  for (const int ranks : {2, 3}) {
+    const std::string out = std::to_string(ranks);
+    SCOPED_TRACE(out + " ranks");
+    expect_contains(succeed(ranks, out, settings).err,
+                    "sparse kernels train 16 layers, and ranks sum");
+    expect_model_near(out, "1");
+    expect_losses_near(out, "1");
+  }
+}
+
 TEST_F(UnderMpi, RanksReconstructAsOneProcessDoes) {
   for (const char* task : {"text", "images"}) {
     config = task;

@@ -48,22 +48,32 @@ class Resume : public TinyRuns {
 class ResumeEachTask : public Resume, public ::testing::WithParamInterface<const char*> {
  protected:
   ResumeEachTask() { config = GetParam(); }
+
+  void expect_same_end_from_every_checkpoint(Arguments more) const {
+    more.emplace_back("checkpoint.keep=100");
+    summary("whole", settings(more));
+    more.insert(more.end(), {"--resume", "checkpoint.every_steps=0"});
+    ASSERT_EQ(checkpoints("whole").size(), 9 + kStageKinds) << "within stages, and after each";
+    for (const fs::path& checkpoint : checkpoints("whole")) {
+      SCOPED_TRACE(checkpoint.filename().string());
+      fs::remove_all(path("part"));
+      folder.write("part/checkpoints" / checkpoint.filename(), file_bytes(checkpoint));
+      folder.write("part/metrics.jsonl", bytes("whole/metrics.jsonl") + R"({"event": "tr)");
+      folder.write("part/dense.safetensors", bytes("whole/dense.safetensors"));
+      const Outcome outcome = run("part", settings(more));
+      ASSERT_EQ(outcome.status, 0) << outcome.err;
+      expect_contains(outcome.err, "Resuming from");
+      expect_same_end("part");
+    }
+  }
 };
 
 TEST_P(ResumeEachTask, FromEveryCheckpoint) {
-  summary("whole", settings({"checkpoint.keep=100"}));
-  ASSERT_EQ(checkpoints("whole").size(), 9 + kStageKinds) << "within stages, and after each";
-  for (const fs::path& checkpoint : checkpoints("whole")) {
-    SCOPED_TRACE(checkpoint.filename().string());
-    fs::remove_all(path("part"));
-    folder.write("part/checkpoints" / checkpoint.filename(), file_bytes(checkpoint));
-    folder.write("part/metrics.jsonl", bytes("whole/metrics.jsonl") + R"({"event": "tr)");
-    folder.write("part/dense.safetensors", bytes("whole/dense.safetensors"));
-    const Outcome outcome = run("part", settings({"--resume", "checkpoint.every_steps=0"}));
-    ASSERT_EQ(outcome.status, 0) << outcome.err;
-    expect_contains(outcome.err, "Resuming from");
-    expect_same_end("part");
-  }
+  expect_same_end_from_every_checkpoint({});
+}
+
+TEST_P(ResumeEachTask, FromEveryCheckpointOfSparseTraining) {
+  expect_same_end_from_every_checkpoint(wide_enough_for_sparse_training());
 }
 
 INSTANTIATE_TEST_SUITE_P(Tasks, ResumeEachTask, ::testing::Values("images", "text"),

@@ -77,6 +77,11 @@ JsonValue TinyRuns::summary(const std::string& out, const Arguments& more) const
   return JsonValue::parse(bytes(out + "/summary.json"), "summary.json");
 }
 
+Arguments TinyRuns::wide_enough_for_sparse_training() const {
+  if (config == "images") return {"model.widths=[16, 32]", "prune.vector=16", "prune.sparsity=0.7"};
+  return {"model.width=48", "model.ffn_width=64", "prune.vector=16", "prune.sparsity=0.7"};
+}
+
 std::vector<std::filesystem::path> TinyRuns::checkpoints(const std::string& out) const {
   const std::filesystem::directory_iterator entries(path(out + "/checkpoints"));
   std::vector<std::filesystem::path> files(begin(entries), end(entries));

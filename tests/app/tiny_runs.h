@@ -25,6 +25,9 @@ class TinyRuns : public ::testing::Test {
   /// The same for a run that must succeed; returns its summary.
   JsonValue summary(const std::string& out, const Arguments& more = {}) const;
 
+  /// Settings under which pruned layers train on the sparse kernels, as the tiny ones do not.
+  Arguments wide_enough_for_sparse_training() const;
+
   std::filesystem::path path(const std::string& name) const { return folder / name; }
   std::string bytes(const std::string& name) const { return file_bytes(path(name)); }
   /// Oldest first.

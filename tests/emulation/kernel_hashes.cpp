@@ -11,6 +11,7 @@
 
 #include "support/decoding_errors.h"
 #include "support/int8_layers.h"
+#include "support/random_gradients.h"
 
 namespace shflbw::test {
 namespace {
@@ -88,6 +89,25 @@ void check_decoding(int trials) {
   }
 }
 
+/// So do those of the gradients.
+void check_gradients(int trials) {
+  Random random(10);
+  const auto require_near = [](const Tensor& found, const Tensor& expected) {
+    for (int64_t at = 0; at < expected.size(); ++at) {
+      if (!(std::abs(found.data()[at] - expected.data()[at]) <= 1e-4))
+        throw std::runtime_error("a sparse gradient is wrong");
+    }
+  };
+  for (int trial = 0; trial < trials; ++trial) {
+    const Layer layer = trial % 2 == 0 ? random_linear(random) : random_convolution(random);
+    const Tensor output_grad = draw_values(random, layer.output_shape());
+    const LayerGradients found = gradients_on(*training_kernel(layer), layer, output_grad);
+    const LayerGradients expected = expected_gradients(layer, output_grad);
+    require_near(found.input, expected.input);
+    require_near(found.weight, expected.weight);
+  }
+}
+
 }  // namespace
 }  // namespace shflbw::test
 
@@ -98,6 +118,7 @@ int main(int count, char** words) try {
   shflbw::test::print_hashes(layers);
   shflbw::test::print_int8_hashes(layers);
   shflbw::test::check_decoding(layers / 10);
+  shflbw::test::check_gradients(layers / 2);
 } catch (const std::exception& error) {
   std::cerr << error.what() << '\n';
   return 1;

@@ -13,8 +13,10 @@ std::string training_key(std::string_view name) {
   return std::string(kTrainingPrefix).append(name);
 }
 
+/// The choice of kernels changes only the rounding, as the thread count does.
 bool may_change_on_resume(const std::string& key) {
-  return key.starts_with("checkpoint.") || key.starts_with("log.") || key.starts_with("evaluate.");
+  return key.starts_with("checkpoint.") || key.starts_with("log.") ||
+         key.starts_with("evaluate.") || key.ends_with("optimizer.sparse_kernels");
 }
 
 /// Whether this is a key that earlier releases did not have, at the value that does what they did.

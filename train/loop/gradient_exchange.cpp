@@ -42,7 +42,7 @@ GradientExchange::GradientExchange(const Module& network, Ranks& ranks) : ranks_
   Bucket open;
   int64_t open_bytes = 0;
   for (const Named<Parameter>& parameter : parameters) {
-    const Variable& variable = parameter.item->variable();
+    const Variable& variable = parameter.item->learned_variable();
     if (!parameter.item->is_learned()) {
       statistics_.members.push_back(variable);
     } else if (variable.value().bytes() >= kBucketBytes) {
@@ -118,7 +118,7 @@ void GradientExchange::finish(float share) {
 int64_t exchanged_bytes(const Module& network) {
   int64_t bytes = 0;
   for (const Named<Parameter>& parameter : network.parameters()) {
-    bytes += parameter.item->value().bytes();
+    bytes += parameter.item->learned_variable().value().bytes();
   }
   return bytes;
 }

@@ -8,7 +8,8 @@
 namespace shflbw {
 
 /// Sums a step's gradients over the ranks, in buckets that leave while the backward pass goes on.
-/// It also averages the statistics, so that all ranks always hold the same model.
+/// It also averages the statistics, so that all ranks always hold the same model. It serves while
+/// no weight is compacted or expanded.
 class GradientExchange {
  public:
   GradientExchange(const Module& network, Ranks& ranks);

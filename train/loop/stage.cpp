@@ -1,11 +1,14 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <utility>
 
+#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/no_dropout.h>
 #include <shflbw/core/random.h>
+#include <shflbw/core/text/format.h>
 #include <shflbw/prune/schedule_setup.h>
 #include <shflbw/train/loop/stage.h>
 #include <shflbw/train/loop/update.h>
@@ -27,6 +30,14 @@ int64_t count_over(Ranks& ranks, int64_t own) {
   return static_cast<int64_t>(ranks.sum({static_cast<double>(own)}).front());
 }
 
+/// The order of a compact weight's values depends on the instruction set, and ranks sum them as
+/// they lie.
+bool have_same_kernels(Ranks& ranks, Device device) {
+  const std::vector<std::string> all =
+      ranks.gather(std::string(to_string(device)).append(to_string(cpu::active_isa())));
+  return std::ranges::count(all, all.front()) == std::ssize(all);
+}
+
 }  // namespace
 
 bool StepResult::is_finite() const {
@@ -41,26 +52,42 @@ Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
       task_(task),
       seed_(derive_seed(derive_seed(seed, "dropout"), plan.index)),
       teacher_(std::move(teacher)),
+      note_(std::move(note)),
+      ranks_(&ranks),
+      may_compact_(plan.config.update.sparse_kernels),
       weights_(network.weights()),
       optimizer_(plan.config.update.optimizer, network.learned_variables()),
       schedule_(std::make_unique<Schedule>(plan.steps)),
       keeper_(plan.config.validation, network, ceil_div(plan.steps, plan.steps_per_epoch)) {
   network.set_training(true);
-  work_with(ranks);
+  if (may_compact_ && !have_same_kernels(ranks, network.device())) {
+    may_compact_ = false;
+    if (note_ && network.device() == Device::kCpu)
+      note_(
+          "masked layers train dense, as the ranks differ in their instruction sets; see "
+          "SHFLBW_ISA");
+  }
   if (plan.config.schedule) {
     schedule_ = make_schedule(
         *plan.config.schedule, plan.config.prune,
         {network, optimizer_, plan.steps, [this](int64_t index) { return calibration_loss(index); },
-         std::move(note), [this](int64_t index) { return calibration_batch(index); },
+         note_, [this](int64_t index) { return calibration_batch(index); },
          std::move(run_workload)},
         ranks);
   }
 }
 
-void Stage::work_with(Ranks& ranks) {
-  ranks_ = &ranks;
-  exchange_.reset();
-  if (ranks.size() > 1) exchange_.emplace(network_, ranks);
+void Stage::choose_kernels() {
+  const int count = may_compact_ ? compact_weights(weights_, optimizer_) : 0;
+  if (std::exchange(compact_count_, count) == count || !note_) return;
+  std::string line = fmt::format("sparse kernels train {} layer{}", count, count == 1 ? "" : "s");
+  if (ranks().size() > 1)
+    line += ", and ranks sum " + format_bytes(exchanged_bytes(network_)) + " a step";
+  note_(line);
+}
+
+void Stage::expand_weights() {
+  shflbw::expand_weights(weights_, optimizer_);
 }
 
 Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
@@ -138,14 +165,18 @@ double Stage::learning_rate(int64_t step) const {
 }
 
 StepResult Stage::take_step(int64_t step) {
+  choose_kernels();
+  if (ranks().size() > 1) exchange_.emplace(network_, ranks());
   StepResult result{.loss = accumulate_gradients(step), .learning_rate = learning_rate(step)};
+  exchange_.reset();
   if (!result.is_finite()) return result;
   result.gradient_norm = update_weights({step, result.learning_rate, plan_.config.update.clip_norm},
                                         weights_, optimizer_, *schedule_);
   return result;
 }
 
-TensorMap Stage::state() const {
+TensorMap Stage::state() {
+  expand_weights();
   TensorMap state;
   insert_with_prefix(state, "optimizer.", optimizer_.state());
   insert_with_prefix(state, "schedule.", schedule_->state());

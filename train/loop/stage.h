@@ -34,19 +34,23 @@ class Stage {
 
   /// The ranks that divide each step's batches. All of them get the result for the whole.
   Ranks& ranks() const { return *ranks_; }
-  void work_with(Ranks& ranks);
+  void work_with(Ranks& ranks) { ranks_ = &ranks; }
 
-  /// Changes no weight unless the result is finite.
+  /// Changes no weight unless the result is finite. It may leave weights compact.
   StepResult take_step(int64_t step);
+  /// Call it before anything but another step reads the network.
+  void expand_weights();
 
   Schedule& schedule() { return *schedule_; }
   WeightKeeper& keeper() { return keeper_; }
 
-  TensorMap state() const;
+  /// Expands the weights.
+  TensorMap state();
   /// In place of schedule().begin().
   void load_state(const TensorMap& state);
 
  private:
+  void choose_kernels();
   LossSum accumulate_gradients(int64_t step);
   Variable batch_loss(const Batch& batch, bool with_teacher);
   Batch calibration_examples(int64_t index, const BatchShare& share);
@@ -59,8 +63,12 @@ class Stage {
   Task& task_;
   uint64_t seed_;
   std::unique_ptr<Model> teacher_;
-  Ranks* ranks_ = nullptr;
-  /// Absent for a single rank.
+  std::function<void(const std::string&)> note_;
+  Ranks* ranks_;
+  bool may_compact_;
+  /// How many weights were compact in the last step.
+  int compact_count_ = 0;
+  /// Lasts for a step, and is absent for a single rank.
   std::optional<GradientExchange> exchange_;
   std::vector<Named<Weight>> weights_;
   Optimizer optimizer_;

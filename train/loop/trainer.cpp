@@ -112,6 +112,7 @@ class Trainer {
     progress_.note(plan(),
                    fmt::format("{} phases train side by side, on {} rank{} each", phases.size(),
                                members->size(), members->size() == 1 ? "" : "s"));
+    stage.expand_weights();
     stage.work_with(*members);
     schedule.fork(team, *members);
     held_metrics_.clear();
@@ -125,6 +126,7 @@ class Trainer {
       take_step(stage);
       if (state_.step < own_end) between_steps(stage);
     }
+    stage.expand_weights();
     all.barrier();
     schedule.join();
     stage.work_with(all);
@@ -191,6 +193,7 @@ class Trainer {
   }
 
   void end_epoch(Stage& stage) {
+    stage.expand_weights();
     const int64_t epoch = ceil_div(state_.step, plan().steps_per_epoch);
     const int64_t every = plan().config.validation.every_epochs;
     std::optional<double> quality;
@@ -203,6 +206,7 @@ class Trainer {
   }
 
   void end_stage(Stage& stage) {
+    stage.expand_weights();
     if (!has_finite_parameters(network_)) fail_diverged("a weight");
     stage.schedule().finish();
     end_epoch(stage);

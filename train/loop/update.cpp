@@ -8,12 +8,13 @@ namespace shflbw {
 int compact_weights(std::span<const Named<Weight>> weights, Optimizer& optimizer) {
   int count = 0;
   for (const Named<Weight>& weight : weights) {
-    if (weight.item->is_compact() || !weight.item->pays_to_compact()) continue;
+    if (!weight.item->is_compact() && !weight.item->pays_to_compact()) continue;
+    ++count;
+    if (weight.item->is_compact()) continue;
     weight.item->compact();
     optimizer.rebind(weight.name, weight.item->learned_variable(), [&](const Tensor& moment) {
       return weight.item->training_kernel()->kept_of(moment);
     });
-    ++count;
   }
   return count;
 }
@@ -37,6 +38,7 @@ double update_weights(const Update& update, std::span<const Named<Weight>> weigh
   optimizer.step(update.learning_rate);
   optimizer.clear_gradients();
   for (const Named<Weight>& weight : weights) weight.item->mask_value();
+  if (schedule.cuts_after(update.step)) expand_weights(weights, optimizer);
   schedule.after_update(update.step);
   return norm;
 }

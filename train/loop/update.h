@@ -13,8 +13,8 @@ struct Update {
   double clip_norm = 0;
 };
 
-/// Makes the weights compact where that pays, and their moments with them. Returns how many
-/// changed. A step may follow, but nothing that reads the weights.
+/// Makes the weights compact where that pays, and their moments with them. Returns how many are
+/// compact. A step may follow, but nothing that reads the weights.
 int compact_weights(std::span<const Named<Weight>> weights, Optimizer& optimizer);
 /// Undoes that, exactly.
 void expand_weights(std::span<const Named<Weight>> weights, Optimizer& optimizer);

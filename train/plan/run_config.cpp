@@ -68,6 +68,7 @@ UpdateConfig read_update(const Section& section, UpdateConfig update) {
   read_rate_schedule(section, update);
   update.clip_norm = section.number("clip_norm", update.clip_norm, Range::at_least(0));
   update.accumulate = section.integer("accumulate", update.accumulate, {1, 65536});
+  update.sparse_kernels = section.flag("sparse_kernels", update.sparse_kernels);
   return update;
 }
 

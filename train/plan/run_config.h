@@ -27,6 +27,8 @@ struct UpdateConfig {
   double clip_norm = 0;
   /// Batches a step.
   int64_t accumulate = 1;
+  /// Whether masked weights train on the sparse kernels where that pays.
+  bool sparse_kernels = true;
 };
 
 struct LossConfig {

@@ -67,49 +67,93 @@ void add_input_tiles(std::span<const Slice> pair, const float* rows, int vectors
   run_column_tiles(kTiles[vectors - 1], pair[0].count, pair, rows, job);
 }
 
+/// A tile's sums of a strip's rows, for a step of one token.
+struct WholeVectors {
+  static constexpr int kTokens = 1;
+  static constexpr int kRows = kLanes;
+
+  static HWY_INLINE Vector spread(const float* inputs, int /*count*/) {
+    return hn::Set(kFloats, *inputs);
+  }
+  static HWY_INLINE void add(Vector sums, float* target) {
+    hn::Store(hn::Add(sums, hn::Load(kFloats, target)), kFloats, target);
+  }
+};
+
+/// Rows that fill only half a vector take two tokens a step, in neighbouring lanes.
+struct TokenPairs {
+  static constexpr int kTokens = 2;
+  static constexpr int kRows = kLanes / 2;
+  static constexpr hn::Half<Floats> kHalf{};
+
+  static HWY_INLINE Vector spread(const float* inputs, int count) {
+    uint64_t pair = 0;
+    std::memcpy(&pair, inputs, count * sizeof(float));
+    return hn::BitCast(kFloats, hn::Set(hn::Repartition<uint64_t, Floats>(), pair));
+  }
+  static HWY_INLINE void add(Vector sums, float* target) {
+    const Vector rows =
+        hn::Add(hn::ConcatEven(kFloats, sums, sums), hn::ConcatOdd(kFloats, sums, sums));
+    hn::Store(hn::Add(hn::LowerHalf(kHalf, rows), hn::Load(kHalf, target)), kHalf, target);
+  }
+
+  /// Puts each pair in the place of its first token.
+  static HWY_INLINE void interleave(float* by_token, int tokens) {
+    HWY_ALIGN int32_t order[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane) order[lane] = lane / 2 + lane % 2 * kRows;
+    const auto indices = hn::SetTableIndices(kFloats, order);
+    for (; tokens > 0; tokens -= 2, by_token += 2 * kMostStripRows) {
+      const Vector both = hn::Combine(kFloats, hn::Load(kHalf, by_token + kMostStripRows),
+                                      hn::Load(kHalf, by_token));
+      hn::Store(hn::TableLookupLanes(both, indices), kFloats, by_token);
+    }
+  }
+};
+
 /// Vectors run along the strip's rows and inputs are broadcast, so the sums have the layout of the
 /// values. `by_token` is [tokens][kMostStripRows].
-template <class Tag, int kPlanes, int kColumns>
+template <class Form, int kPlanes, int kColumns>
 void add_values_tile(int first, const Slice& slice, const float* by_token, GradientJob& job) {
-  constexpr Tag kTag;
-  constexpr int kWidth = hn::MaxLanes(kTag);
-  hn::Vec<Tag> sums[kColumns][kPlanes];
+  Vector sums[kColumns][kPlanes];
   const float* inputs[kColumns];
   SHFLBW_UNROLLED for (int column = 0; column < kColumns; ++column) {
     inputs[column] = reinterpret_cast<const float*>(reinterpret_cast<const char*>(job.input) +
                                                     slice.panel_offsets[first + column]);
-    SHFLBW_UNROLLED for (int p = 0; p < kPlanes; ++p) sums[column][p] = hn::Zero(kTag);
+    SHFLBW_UNROLLED for (int p = 0; p < kPlanes; ++p) sums[column][p] = hn::Zero(kFloats);
   }
-  Lookahead ahead = job.next_output_grad;
-  const int64_t tokens = job.tokens;
-  _Pragma("GCC unroll 1") for (int64_t token = 0; token < tokens; ++token) {
-    ahead.step();
-    hn::Vec<Tag> grads[kPlanes];
+  const auto add_tokens = [&](int64_t token, int count) HWY_ATTR __attribute__((always_inline)) {
+    Vector grads[kPlanes];
     SHFLBW_UNROLLED for (int p = 0; p < kPlanes; ++p) grads[p] =
-        hn::Load(kTag, by_token + token * kMostStripRows + p * kLanes);
+        hn::Load(kFloats, by_token + token * kMostStripRows + p * kLanes);
     SHFLBW_UNROLLED for (int column = 0; column < kColumns; ++column) {
-      const auto input = hn::Set(kTag, inputs[column][token]);
+      const Vector input = Form::spread(inputs[column] + token, count);
       SHFLBW_UNROLLED for (int p = 0; p < kPlanes; ++p) sums[column][p] =
           hn::MulAdd(input, grads[p], sums[column][p]);
     }
+  };
+  Lookahead ahead = job.next_output_grad;
+  const int64_t whole = job.tokens & -Form::kTokens;
+  _Pragma("GCC unroll 1") for (int64_t token = 0; token < whole; token += Form::kTokens) {
+    ahead.step();
+    add_tokens(token, Form::kTokens);
   }
-  float* plane =
-      job.values_grad + (static_cast<const float*>(slice.values) - job.values) + first * kWidth;
+  // What is staged past the last token may be NaN.
+  if (whole < job.tokens) add_tokens(whole, 1);
+  float* plane = job.values_grad + (static_cast<const float*>(slice.values) - job.values) +
+                 first * Form::kRows;
   const int64_t plane_size = slice.plane_size;
   SHFLBW_UNROLLED for (int p = 0; p < kPlanes; ++p, plane += plane_size) {
-    SHFLBW_UNROLLED for (int column = 0; column < kColumns; ++column) {
-      float* target = plane + column * kWidth;
-      hn::Store(hn::Add(sums[column][p], hn::Load(kTag, target)), kTag, target);
-    }
+    SHFLBW_UNROLLED for (int column = 0; column < kColumns; ++column)
+        Form::add(sums[column][p], plane + column * Form::kRows);
   }
   ahead.start_tile();
   job.next_output_grad = ahead;
 }
 
-template <class Tag, int kPlanes, int... kIndex>
+template <class Form, int kPlanes, int... kIndex>
 void add_values_tiles(const Slice& slice, const float* by_token, GradientJob& job,
                       std::integer_sequence<int, kIndex...> /*sizes*/) {
-  static constexpr std::array kTiles = {add_values_tile<Tag, kPlanes, kIndex + 1>...};
+  static constexpr std::array kTiles = {add_values_tile<Form, kPlanes, kIndex + 1>...};
   run_column_tiles(kTiles, slice.count, slice, by_token, job);
 }
 
@@ -122,14 +166,17 @@ HWY_INLINE void add_values_gradient(const Slice& slice, const float* rows, int v
                        by_token + token * kMostStripRows + top, kMostStripRows);
     }
   }
-  // Each column takes a general register as well.
   constexpr auto kSizes = std::make_integer_sequence<int, kValuesTileColumns>();
-  constexpr auto kPairSizes =
+  constexpr auto kTwoPlaneSizes =
       std::make_integer_sequence<int, std::min(kValuesTileColumns, kSumRegisters / 2)>();
-  if (slice.strip_rows == kMostStripRows)
-    return add_values_tiles<Floats, 2>(slice, by_token, job, kPairSizes);
-  if (slice.strip_rows == kLanes) return add_values_tiles<Floats, 1>(slice, by_token, job, kSizes);
-  add_values_tiles<hn::CappedTag<float, kNarrowRows>, 1>(slice, by_token, job, kSizes);
+  if (slice.strip_rows == kMostStripRows) {
+    add_values_tiles<WholeVectors, 2>(slice, by_token, job, kTwoPlaneSizes);
+  } else if (slice.strip_rows == kLanes) {
+    add_values_tiles<WholeVectors, 1>(slice, by_token, job, kSizes);
+  } else if constexpr (kNarrowRows < kLanes) {
+    TokenPairs::interleave(by_token, job.tokens);
+    add_values_tiles<TokenPairs, 1>(slice, by_token, job, kSizes);
+  }
 }
 
 /// Undoes the shuffle for one strip. Zeros stand for its padding, which so gets no gradient.

@@ -1,3 +1,5 @@
+#include <numeric>
+
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/sparse/cpu/sparse_kernel.h>
@@ -98,8 +100,17 @@ std::unique_ptr<TrainingKernel> pack_for_training(const Tensor& weight, const Ma
   return std::make_unique<SparseTrainingKernel>(weight, mask, convolution);
 }
 
-bool pays_to_train_sparse(const Mask& mask, const std::optional<ConvGeometry>& /*convolution*/) {
-  return has_sparse_kernel(mask.pattern) && mask.sparsity() >= 0.4;
+bool pays_to_train_sparse(const Mask& mask) {
+  if (!has_sparse_kernel(mask.pattern)) return false;
+  // The time as a share of the dense products', fitted to bench/training_peers.cpp on AVX-512,
+  // where narrow strips and transposing cost most.
+  const int64_t padded = round_up(mask.vector, 8);
+  const auto strip_rows = static_cast<double>(std::gcd(padded, 32));
+  const double multiplying = (1 - mask.sparsity()) * static_cast<double>(padded) /
+                             static_cast<double>(mask.vector) * (1 + 4 / strip_rows);
+  const double transposing =
+      10 / static_cast<double>(mask.rows) + 10 / static_cast<double>(mask.columns);
+  return multiplying + transposing < 1;
 }
 
 }  // namespace shflbw::cpu

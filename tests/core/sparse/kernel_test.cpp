@@ -10,6 +10,7 @@
 #include <shflbw/core/sparse/sparse_matrix.h>
 
 #include "support/compare.h"
+#include "support/each_isa.h"
 #include "support/random_layers.h"
 
 namespace shflbw {
@@ -31,29 +32,9 @@ using test::random_linear;
          << ", V = " << layer.weight.vector;
 }
 
-class SparseKernel : public ::testing::TestWithParam<cpu::Isa> {
- protected:
-  void SetUp() override {
-    if (std::ranges::count(cpu::supported_isas(), GetParam()) == 0) {
-      GTEST_SKIP() << "this processor does not run " << to_string(GetParam());
-    }
-    cpu::set_isa(GetParam());
-  }
-  void TearDown() override {
-    cpu::set_isa(isa_before_);
-    set_thread_count(threads_before_);
-  }
+class SparseKernel : public test::EachIsa {};
 
-  Random cases{7};
-
- private:
-  cpu::Isa isa_before_ = cpu::active_isa();
-  int threads_before_ = thread_count();
-};
-
-INSTANTIATE_TEST_SUITE_P(EveryIsa, SparseKernel,
-                         ::testing::Values(cpu::Isa::kPortable, cpu::Isa::kAvx2, cpu::Isa::kAvx512),
-                         [](const auto& test) { return std::string(to_string(test.param)); });
+INSTANTIATE_TEST_SUITE_P(EveryIsa, SparseKernel, test::EachIsa::all(), test::EachIsa::name);
 
 TEST_P(SparseKernel, LinearLayersEqualMaskedDense) {
   for (int trial = 0; trial < 100; ++trial) {
