@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,7 +26,7 @@ MODELS: dict[str, Job] = {
     "ResNet50": {**RESNET, "depths": "3,4,6,3", "widths": "64,128,256,512"},
     "Transformer-base": {**TRANSFORMER, "vocabulary": 32768, "width": 512, "layers": 6, "heads": 8},
     "GNMT": {**GNMT, "vocabulary": 32320, "width": 1024, "layers": 4},
-    "small ResNet": {**SMALL, "depths": "1,1", "widths": "32,64"},
+    "small ResNet": {**SMALL, "depths": "1,1", "widths": "32,64", "sparsity": 0.75},
     "small Transformer": {**TRANSFORMER, "vocabulary": 4096, "width": 128, "layers": 3, "heads": 4},
     "small GNMT": {**GNMT, "vocabulary": 4096, "width": 160, "layers": 3},
 }
@@ -232,26 +232,54 @@ def transformer(options: argparse.Namespace) -> None:
     inference(options, "Transformer-base", [1, 32], jobs)
 
 
-def training(options: argparse.Namespace) -> None:
-    columns = ["model", "batch", "ms", "PyTorch / ours", "MB", "PyTorch MB", "masked", "ADMM"]
-    print_head("A training step; masked and ADMM over our dense step", options, columns)
+def time_steps(
+    options: argparse.Namespace, variants: list[str], peer_masks: bool
+) -> Iterator[tuple[list[object], dict[str, Timing]]]:
+    """A model's first cells, and its steps: our variants, and "PyTorch" in its faster layout."""
     for model, batch in TRAINING_BATCHES.items():
         if not re.search(options.only, model):
             continue
         orders = ["nchw", "nhwc"] if MODELS[model]["model"] == "resnet" else ["eager"]
-        jobs = {variant: ours(variant) for variant in ("masked", "dense", "admm")}
-        jobs |= {order: {"runtime": "pytorch", "variant": order} for order in orders}
+        jobs = {variant: ours(variant) for variant in variants}
+        for order in orders:
+            jobs[order] = {"runtime": "pytorch", "variant": order, "masks": int(peer_masks)}
         timings = time_jobs(options, {**MODELS[model], "task": "train", "batch": batch}, jobs)
-        dense = timings["dense"]
-        peer = min((timings[order] for order in orders), key=lambda timing: timing.over(dense))
-        megabytes = [f"{timing.megabytes:.0f}" for timing in (dense, peer)]
-        extras = [f"{timings[variant].over(dense):.2f}" for variant in ("masked", "admm")]
-        print_row([model, batch, dense.ms(), f"{peer.over(dense):.2f}", *megabytes, *extras])
+        _, fastest = min((timings[order].over(timings[variants[0]]), order) for order in orders)
+        yield [model, batch], timings | {"PyTorch": timings[fastest]}
+
+
+def training(options: argparse.Namespace) -> None:
+    columns = ["model", "batch", "ms", "PyTorch / ours", "ADMM / ours", "MB", "PyTorch MB"]
+    print_head("A dense training step", options, columns)
+    for cells, steps in time_steps(options, ["dense", "admm"], peer_masks=False):
+        ratios = (f"{steps[name].over(steps['dense']):.2f}" for name in ("PyTorch", "admm"))
+        megabytes = (f"{steps[name].megabytes:.0f}" for name in ("dense", "PyTorch"))
+        print_row([*cells, steps["dense"].ms(), *ratios, *megabytes])
+
+
+def finetuning(options: argparse.Namespace) -> None:
+    others = ["dense", "masked", "PyTorch"]
+    columns = ["model", "batch", "ms", *(f"{name} / sparse" for name in others), "MB"]
+    title = "A sparse training step at 80% (the small ResNet at 75%); PyTorch has masks"
+    print_head(title, options, [*columns, *(f"{name} MB" for name in others)])
+    for cells, steps in time_steps(options, ["sparse", "dense", "masked"], peer_masks=True):
+        ratios = (f"{steps[name].over(steps['sparse']):.2f}" for name in others)
+        megabytes = (f"{steps[name].megabytes:.0f}" for name in ("sparse", *others))
+        print_row([*cells, steps["sparse"].ms(), *ratios, *megabytes])
+
+
+def training_layers(options: argparse.Namespace) -> None:
+    title = "A layer's three products, geomean of the speed-ups"
+    print_head(title, options, ["layers", "sparsity", "oneDNN"])
+    suites = [f"transformer:{options.max_tokens}", f"gnmt:{options.max_tokens}", "resnet50:4"]
+    groups = [(suite, share, [suite]) for suite in suites for share in (0.5, 0.75, 0.9)]
+    time_layers(options, "training_peers", {"oneDNN": ["onednn"]}, groups)
 
 
 def main() -> None:
     in_int8 = (layers_int8, resnet_int8, transformer_int8)
-    parts = {part.__name__: part for part in (*in_int8, layers, resnet, transformer, training)}
+    in_training = (training, finetuning, training_layers)
+    parts = {part.__name__: part for part in (*in_int8, layers, resnet, transformer, *in_training)}
     parser = argparse.ArgumentParser(prog="bench/run.sh", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--only", default="", metavar="REGEX", help="only the rows that match")

@@ -31,8 +31,13 @@ def torch_training(job: Job) -> Work:
     else:
         optimizer = torch.optim.Adam(parameters, 1e-4, fused=True)
 
+    masks = torch_models.random_masks(network, float(job["sparsity"])) if int(job["masks"]) else {}
+
+    # Gradients that are masked in place hold the zeros, with less work than torch.nn.utils.prune.
     def step() -> None:
         loss().backward()
+        for weight, mask in masks.items():
+            weight.grad.mul_(mask)
         torch.nn.utils.clip_grad_norm_(parameters, 1)
         optimizer.step()
         optimizer.zero_grad()

@@ -111,3 +111,14 @@ def with_loss(job: Job) -> tuple[nn.Module, Callable[[], torch.Tensor]]:
     return network, lambda: functional.cross_entropy(
         network(ids).flatten(0, 1), ids.flatten(), label_smoothing=0.1
     )
+
+
+def random_masks(network: nn.Module, sparsity: float) -> dict[nn.Parameter, torch.Tensor]:
+    """Prunes the layers that shflbw does. Dense kernels take as long with any pattern."""
+    matrices = [value for value in network.parameters() if value.dim() > 1]
+    # The first is the stem or the embedding, and the last the classifier unless that is tied.
+    pruned = matrices[1:] if isinstance(network, Transformer) else matrices[1:-1]
+    masks = {weight: torch.empty_like(weight).bernoulli_(1 - sparsity) for weight in pruned}
+    for weight, mask in masks.items():
+        weight.detach().mul_(mask)
+    return masks

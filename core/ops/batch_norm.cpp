@@ -1,5 +1,6 @@
 #include <shflbw/core/ops/batch_norm.h>
 #include <shflbw/core/ops/reductions.h>
+#include <shflbw/core/ops/room_for_gradient.h>
 
 namespace shflbw {
 namespace {
@@ -148,11 +149,6 @@ ChannelAffine make_affine(const BatchNormState& state, const ChannelMoments& mom
   return affine;
 }
 
-/// Room for a gradient: the saved tensor itself if nothing else holds it, as it is in cache by now.
-Tensor reused(Tensor& saved) {
-  return saved.is_sole_owner() ? std::move(saved) : Tensor::empty_like(saved);
-}
-
 struct BatchNormPass {
   Tensor input;
   /// Kept only if a ReLU follows a residual.
@@ -185,8 +181,8 @@ struct BatchNormPass {
                    FinishGradientMoments{sums.data(), scale.data(), moments.variance.data(),
                                          channels, training ? 1 / static_cast<float>(rows) : 0,
                                          weight_grad.data(), slope.data(), offset.data()});
-    Tensor x_grad = reused(input);
-    Tensor residual_grad = GatesResidual ? reused(out) : Tensor();
+    Tensor x_grad = room_for_gradient(input);
+    Tensor residual_grad = GatesResidual ? room_for_gradient(out) : Tensor();
     for_each_cell(device, rows, channels,
                   BatchNormBackward<GatesResidual>{terms, slope.data(), offset.data(),
                                                    x_grad.data(), residual_grad.data()});

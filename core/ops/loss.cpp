@@ -1,7 +1,9 @@
 #include <shflbw/core/ops/indexing.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/reductions.h>
+#include <shflbw/core/ops/room_for_gradient.h>
 #include <shflbw/core/ops/softmax_terms.h>
+#include <shflbw/core/ops/taught_loss.h>
 
 namespace shflbw {
 namespace {
@@ -47,43 +49,68 @@ struct SoftenedTeacher {
   }
 };
 
+template <class Target>
+struct SoftmaxLoss {
+  Target target;
+  float sharpness;  // 1 / temperature
+  float* log_totals;
+
+  template <class Lanes>
+  SHFLBW_HOST_DEVICE float value(int64_t row, const float* logits, Lanes lanes) const {
+    const float log_total =
+        log_sum_exp(lanes, target.classes, [&](int64_t c) { return sharpness * logits[c]; });
+    lanes.once([&] { log_totals[row] = log_total; });
+    return (log_total + target.prepare(row, logits, lanes)) / (sharpness * sharpness);
+  }
+  /// `grad` times the derivative by one logit.
+  SHFLBW_HOST_DEVICE float slope(int64_t row, int64_t c, float logit, float grad) const {
+    const float predicted = math::exp(sharpness * logit - log_totals[row]);
+    return grad / sharpness * (predicted - target.probability(row, c));
+  }
+};
+
+struct TaughtLoss {
+  SoftmaxLoss<SmoothedLabel> labels;
+  SoftmaxLoss<SoftenedTeacher> teacher;
+  float share;
+
+  template <class Lanes>
+  SHFLBW_HOST_DEVICE float value(int64_t row, const float* logits, Lanes lanes) const {
+    const float own = labels.value(row, logits, lanes);
+    return (1 - share) * own + share * teacher.value(row, logits, lanes);
+  }
+  SHFLBW_HOST_DEVICE float slope(int64_t row, int64_t c, float logit, float grad) const {
+    return labels.slope(row, c, logit, (1 - share) * grad) +
+           teacher.slope(row, c, logit, share * grad);
+  }
+};
+
 struct ScoredRows {
   const float* logits;
   const int32_t* labels;
   int64_t classes;
-  float sharpness;  // 1 / temperature
-  float* log_totals;
 };
 
-template <class Target>
+template <class Loss>
 struct RowLoss {
   ScoredRows rows;
-  Target target;
+  Loss loss;
   float* losses;
 
   template <class Lanes>
   SHFLBW_HOST_DEVICE void operator()(int64_t row, Lanes lanes) const {
-    if (rows.labels[row] < 0) {
-      lanes.once([&] { losses[row] = 0; });
-      return;
-    }
-    const float* logits = rows.logits + row * rows.classes;
-    const float log_total =
-        log_sum_exp(lanes, rows.classes, [&](int64_t c) { return rows.sharpness * logits[c]; });
-    const float loss = log_total + target.prepare(row, logits, lanes);
-    lanes.once([&] {
-      rows.log_totals[row] = log_total;
-      losses[row] = loss / (rows.sharpness * rows.sharpness);
-    });
+    const float value =
+        rows.labels[row] < 0 ? 0 : loss.value(row, rows.logits + row * rows.classes, lanes);
+    lanes.once([&] { losses[row] = value; });
   }
 };
 
-template <class Target>
+template <class Loss>
 struct RowLossBackward {
   ScoredRows rows;
-  Target target;
+  Loss loss;
   const float* grad;
-  float* logits_grad;
+  float* logits_grad;  // may be the logits
 
   template <class Lanes>
   SHFLBW_HOST_DEVICE void operator()(int64_t row, Lanes lanes) const {
@@ -93,64 +120,82 @@ struct RowLossBackward {
       return;
     }
     const float* logits = rows.logits + row * rows.classes;
-    const float factor = *grad / rows.sharpness;
-    const float log_total = rows.log_totals[row];
-    lanes.each(rows.classes, [&](int64_t c) {
-      const float predicted = math::exp(rows.sharpness * logits[c] - log_total);
-      out[c] = factor * (predicted - target.probability(row, c));
-    });
+    const float factor = *grad;
+    lanes.each(rows.classes, [&](int64_t c) { out[c] = loss.slope(row, c, logits[c], factor); });
   }
 };
 
-/// `held` are the tensors that `target` points into.
-template <class Target>
-Variable summed_row_loss(const Variable& logits, const Tensor& labels, float sharpness,
-                         const Target& target, const std::vector<Tensor>& held) {
-  const Tensor scores = logits.value().plain();
-  const Device device = scores.device();
-  const int64_t count = scores.rows();
-  const int64_t classes = scores.dim(-1);
-  require(labels.size() == count && labels.device() == device,
-          "labels {} on {} do not fit logits {} on {}", labels.shape(), to_string(labels.device()),
-          scores.shape(), to_string(device));
-  require_ids_within(labels, INT32_MIN, classes);
-  const Tensor log_totals = Tensor::empty({count}, device);
-  const Tensor losses = Tensor::empty({count}, device);
-  const ScoredRows rows{scores.data(), labels.data<int32_t>(), classes, sharpness,
-                        log_totals.data()};
-  for_each_row(device, count, 4 * classes, RowLoss<Target>{rows, target, losses.data()});
+/// Makes the terms of a loss, and holds the tensors that they point into.
+class RowLosses {
+ public:
+  RowLosses(const Variable& logits, const Tensor& labels)
+      : logits_(logits), labels_(labels), classes_(logits.dim(-1)), held_{labels} {}
 
-  std::vector<Tensor> saved = held;
-  saved.insert(saved.end(), {scores, labels, log_totals});
-  return Variable::record(
-      sum_all(device, count, ReadValue{losses.data(), 0}), {&logits},
-      [rows, target, saved, shape = scores.shape()](const Tensor& grad, InputGradients& inputs) {
-        Tensor logits_grad = Tensor::empty(shape, grad.device());
-        for_each_row(grad.device(), logits_grad.rows(), 4 * rows.classes,
-                     RowLossBackward<Target>{rows, target, grad.data(), logits_grad.data()});
-        inputs.add(0, std::move(logits_grad));
-      });
-}
+  SoftmaxLoss<SmoothedLabel> against_labels(float smoothing) {
+    return {{labels_.data<int32_t>(), classes_, smoothing}, 1, float_for_each_row()};
+  }
+
+  SoftmaxLoss<SoftenedTeacher> against_teacher(const Tensor& teacher, float temperature) {
+    require(teacher.shape() == logits_.shape(), "teacher logits {} differ from student's {}",
+            teacher.shape(), logits_.shape());
+    require(temperature > 0, "the temperature must be positive, found {}", temperature);
+    const float* values = held_.emplace_back(teacher.plain()).data();
+    const float sharpness = 1 / temperature;
+    return {{values, classes_, sharpness, float_for_each_row()}, sharpness, float_for_each_row()};
+  }
+
+  template <class Loss>
+  Variable sum(const Loss& loss) {
+    Tensor scores = logits_.value().plain();
+    const Device device = scores.device();
+    const int64_t count = scores.rows();
+    require(labels_.size() == count && labels_.device() == device,
+            "labels {} on {} do not fit logits {} on {}", labels_.shape(),
+            to_string(labels_.device()), scores.shape(), to_string(device));
+    require_ids_within(labels_, INT32_MIN, classes_);
+    const ScoredRows rows{scores.data(), labels_.data<int32_t>(), classes_};
+    float* losses = float_for_each_row();
+    for_each_row(device, count, 4 * classes_, RowLoss<Loss>{rows, loss, losses});
+    return Variable::record(
+        sum_all(device, count, ReadValue{losses, 0}), {&logits_},
+        [rows, loss, scores, held = held_](const Tensor& grad, InputGradients& inputs) mutable {
+          Tensor logits_grad = room_for_gradient(scores);
+          for_each_row(grad.device(), logits_grad.rows(), 4 * rows.classes,
+                       RowLossBackward<Loss>{rows, loss, grad.data(), logits_grad.data()});
+          inputs.add(0, std::move(logits_grad));
+        });
+  }
+
+ private:
+  float* float_for_each_row() {
+    return held_.emplace_back(Tensor::empty({logits_.value().rows()}, logits_.device())).data();
+  }
+
+  Variable logits_;
+  Tensor labels_;
+  int64_t classes_;
+  std::vector<Tensor> held_;
+};
 
 }  // namespace
 
 Variable cross_entropy(const Variable& logits, const Tensor& labels, float smoothing) {
-  return summed_row_loss(logits, labels, 1,
-                         SmoothedLabel{labels.data<int32_t>(), logits.dim(-1), smoothing}, {});
+  RowLosses losses(logits, labels);
+  return losses.sum(losses.against_labels(smoothing));
 }
 
 Variable distillation_loss(const Variable& logits, const Tensor& teacher_logits,
                            const Tensor& labels, float temperature) {
-  require(teacher_logits.shape() == logits.shape(), "teacher logits {} differ from student's {}",
-          teacher_logits.shape(), logits.shape());
-  require(temperature > 0, "the temperature must be positive, found {}", temperature);
-  const Tensor teacher = teacher_logits.plain();
-  const Tensor log_totals = Tensor::empty({teacher.rows()}, teacher.device());
-  const float sharpness = 1 / temperature;
-  return summed_row_loss(
-      logits, labels, sharpness,
-      SoftenedTeacher{teacher.data(), teacher.dim(-1), sharpness, log_totals.data()},
-      {teacher, log_totals});
+  RowLosses losses(logits, labels);
+  return losses.sum(losses.against_teacher(teacher_logits, temperature));
+}
+
+Variable taught_loss(const Variable& logits, const Tensor& labels, float smoothing,
+                     const Teaching& teaching) {
+  RowLosses losses(logits, labels);
+  return losses.sum(TaughtLoss{losses.against_labels(smoothing),
+                               losses.against_teacher(teaching.logits, teaching.temperature),
+                               teaching.share});
 }
 
 }  // namespace shflbw

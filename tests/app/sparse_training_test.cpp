@@ -60,6 +60,18 @@ TEST_P(SparseRuns, AdmmKeepsItsDenseGradientsAfterACut) {
   EXPECT_EQ(log.find(kNote), std::string::npos);
 }
 
+TEST_P(SparseRuns, ATeacherInInt8GivesNearlyTheSameLoss) {
+  const std::string stages =
+      "stages=[{type: train, steps: 6}, {type: prune}, {type: finetune, steps: 1, loss: {distill: "
+      "1}}]";
+  train("f32", {stages});
+  train("int8", {stages, "loss.teacher_weights=int8"});
+  const double exact = records("f32", "train").back()["loss"].number();
+  const double rounded = records("int8", "train").back()["loss"].number();
+  EXPECT_NE(rounded, exact);
+  EXPECT_NEAR(rounded, exact, 0.1 * exact);
+}
+
 TEST_P(SparseRuns, ResumeFromACheckpointOfDenseTraining) {
   const std::string stages = "stages=[{type: prune}, {type: finetune, steps: 8}]";
   train("dense",

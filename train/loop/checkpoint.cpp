@@ -25,6 +25,7 @@ bool is_later_default(const std::string& key, const std::string& value) {
     return key == name || key.ends_with("." + name);
   };
   return (names("prune.method") && value == "score") ||
+         (names("loss.teacher_weights") && value == "f32") ||
          (names("loss.dropout") && value == "true") ||
          (names("tokenizer.normalization") && value == "nfkc");
 }

@@ -7,6 +7,7 @@
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/no_dropout.h>
+#include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/prune/schedule_setup.h>
@@ -38,6 +39,13 @@ bool have_same_kernels(Ranks& ranks, Device device) {
   return std::ranges::count(all, all.front()) == std::ssize(all);
 }
 
+/// On the CPU, the teacher's kernels keep the only copy of its weights.
+void prepare_teacher(Module& teacher, DType storage) {
+  if (teacher.device() != Device::kCpu) return;
+  if (storage != DType::kF32) pack_as(teacher, Kernels::kDense, {storage});
+  for (const Named<Weight>& weight : teacher.weights()) weight.item->keep_only_kernel();
+}
+
 }  // namespace
 
 bool StepResult::is_finite() const {
@@ -60,6 +68,7 @@ Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
       schedule_(std::make_unique<Schedule>(plan.steps)),
       keeper_(plan.config.validation, network, ceil_div(plan.steps, plan.steps_per_epoch)) {
   network.set_training(true);
+  if (teacher_) prepare_teacher(teacher_->network(), plan.config.loss.teacher_weights);
   if (may_compact_ && !have_same_kernels(ranks, network.device())) {
     may_compact_ = false;
     if (note_ && network.device() == Device::kCpu)
@@ -95,15 +104,15 @@ Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
   std::optional<NoDropout> no_dropout;
   if (!config.dropout) no_dropout.emplace();
   const Variable logits = batch.forward(network_);
-  Variable loss = cross_entropy(logits, batch.labels, static_cast<float>(config.label_smoothing));
-  if (!with_teacher) return loss;
+  const auto smoothing = static_cast<float>(config.label_smoothing);
+  if (!with_teacher) return cross_entropy(logits, batch.labels, smoothing);
   const Tensor taught = [&] {
     const NoGrad no_grad;
     return batch.forward(teacher_->network()).value().plain();
   }();
   const auto share = static_cast<float>(config.distill);
   const auto temperature = static_cast<float>(config.temperature);
-  return add(loss, distillation_loss(logits, taught, batch.labels, temperature), 1 - share, share);
+  return taught_loss(logits, batch.labels, smoothing, {taught, temperature, share});
 }
 
 Batch Stage::calibration_examples(int64_t index, const BatchShare& share) {

@@ -220,7 +220,7 @@ class Trainer {
   /// Returns a figure that is higher for better weights; nothing without validation data.
   std::optional<double> validate(Ranks& ranks, const std::string& when) {
     if (!run_.task.has(Split::kValidation)) return std::nullopt;
-    network_.pack(Kernels::kDense);
+    network_.pack(trains_sparse() ? Kernels::kSparse : Kernels::kDense);
     const double loss = validation_loss(network_, run_.task, ranks);
     if (!std::isfinite(loss)) fail_diverged("the validation loss");
     double quality = -loss;
@@ -235,6 +235,11 @@ class Trainer {
     add_metrics(line);
     progress_.note(plan(), message);
     return quality;
+  }
+
+  bool trains_sparse() const {
+    return plan().config.update.sparse_kernels &&
+           std::ranges::any_of(network_.weights(), &Weight::pays_to_compact, &Named<Weight>::item);
   }
 
   void save_dense_model_if_due() const {

@@ -76,6 +76,8 @@ LossConfig read_loss(const Section& section, LossConfig loss) {
   loss.label_smoothing = section.share("label_smoothing", loss.label_smoothing, Range::below_one());
   loss.distill = section.share("distill", loss.distill);
   loss.temperature = section.number("temperature", loss.temperature, Range::positive());
+  loss.teacher_weights = section.choice<DType>("teacher_weights", loss.teacher_weights,
+                                               {{"f32", DType::kF32}, {"int8", DType::kI8}});
   loss.dropout = section.flag("dropout", loss.dropout);
   return loss;
 }

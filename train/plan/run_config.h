@@ -36,6 +36,8 @@ struct LossConfig {
   /// The share of the loss that comes from the dense model's outputs in place of the labels.
   double distill = 0;
   double temperature = 2;
+  /// What the dense model's kernels keep, on the CPU.
+  DType teacher_weights = DType::kF32;
   /// Whether the model's dropout applies.
   bool dropout = true;
 };

@@ -108,8 +108,8 @@ SplitScores score_split(const Run& run, Split split, const Contenders& models,
 void score_models(const Run& run, Model* dense, RunResults& results) {
   std::unique_ptr<Model> sparse;
   if (results.is_pruned()) {
+    sparse = load_packed_model(run.folder.model(), results.device, Kernels::kSparse);
     run.model.network().pack(Kernels::kDense);
-    sparse = load_model(run.folder.model(), results.device, Kernels::kSparse);
   }
   Model* masked = sparse ? &run.model : nullptr;
   const bool tests = run.config.scores_test && run.task.has(Split::kTest);

@@ -16,6 +16,7 @@
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/lstm.h>
 #include <shflbw/core/ops/pooling.h>
+#include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/random.h>
 
 #include "support/compare.h"
@@ -146,6 +147,10 @@ TEST_P(Gradient, Losses) {
   check({{3, 19}}, [&](const Inputs& x) { return cross_entropy(x[0], labels); });
   check({{3, 19}}, [&](const Inputs& x) { return cross_entropy(x[0], labels, 0.2F); });
   check({{3, 19}}, [&](const Inputs& x) { return distillation_loss(x[0], teacher, labels, 1.5F); });
+  // The sum is a temporary, which the gradient overwrites.
+  check({{3, 19}}, [&](const Inputs& x) {
+    return taught_loss(add(x[0], x[0]), labels, 0.2F, {teacher, 1.5F, 0.7F});
+  });
 }
 
 TEST_P(Gradient, Indexing) {
