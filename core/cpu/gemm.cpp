@@ -14,7 +14,7 @@ namespace {
 // more than such a product, so they get a register tile of their own.
 constexpr int64_t kSmallDepth = 256;
 constexpr int64_t kSmallWork = 1 << 17;
-constexpr int64_t kSmallTileRows = 4;
+constexpr int64_t kSmallTileSums = 8;
 constexpr int64_t kSmallTileColumns = 16;
 
 using SmallStrip = std::array<float, kSmallDepth * kSmallTileColumns>;
@@ -67,54 +67,72 @@ MatrixView strip_of_b(const Gemm& p, int64_t left, int64_t width, SmallStrip& sc
   return {scratch.data(), kSmallTileColumns};
 }
 
-void multiply_small_tile(const Gemm& p, MatrixView strip, int64_t top, int64_t left,
-                         int64_t width) {
-  // GCC keeps a vector that is wider than the registers in memory, so a row is two of AVX2's.
-  constexpr int64_t kLanes = kSmallTileColumns / 2;
-  using HalfRow = float __attribute__((vector_size(kLanes * sizeof(float))));
-  const int64_t row_step = p.a.transposed ? 1 : p.a.leading;
-  const int64_t depth_step = p.a.transposed ? p.a.leading : 1;
-  HalfRow sums[kSmallTileRows][2] = {};  // NOLINT(modernize-avoid-c-arrays): of an attributed type
-  std::array<const float*, kSmallTileRows> a{};
-  for (int64_t row = 0; row < kSmallTileRows; ++row) {
-    a[row] = p.a.data + std::min(top + row, p.m - 1) * row_step;
+void write_small_row(const float* sums, int width, bool accumulates, float* out) {
+  if (width == kSmallTileColumns && !accumulates) {
+    __builtin_memcpy(out, sums, kSmallTileColumns * sizeof(float));
+    return;
   }
-  const int64_t k = p.k;
-  for (int64_t depth = 0; depth < k; ++depth) {
-    for (int64_t half = 0; half < 2; ++half) {
-      HalfRow b;
-      __builtin_memcpy(&b, strip.data + depth * strip.leading + half * kLanes, sizeof b);
-      for (int64_t row = 0; row < kSmallTileRows; ++row) {
-        sums[row][half] += a[row][depth * depth_step] * b;
-      }
-    }
-  }
-  for (int64_t row = 0; row < kSmallTileRows; ++row) {
-    if (top + row >= p.m) break;
-    for (int64_t half = 0; half < 2; ++half) {
-      float* out = p.c.data + (top + row) * p.c.leading + left + half * kLanes;
-      const int64_t count = std::min(kLanes, width - half * kLanes);
-      const HalfRow scaled = p.scale * sums[row][half];
-      if (count == kLanes && !p.accumulate) {
-        __builtin_memcpy(out, &scaled, sizeof scaled);
-        continue;
-      }
-      for (int64_t column = 0; column < count; ++column) {
-        out[column] = scaled[column] + (p.accumulate ? out[column] : 0);
-      }
-    }
+  // A loop of constant length becomes masked loads and stores.
+#pragma omp simd
+  for (int column = 0; column < kSmallTileColumns; ++column) {
+    if (column < width) out[column] = sums[column] + (accumulates ? out[column] : 0);
   }
 }
 
-void multiply_small(const Gemm& p) {
-  SmallStrip scratch;
-  for (int64_t left = 0; left < p.n; left += kSmallTileColumns) {
-    const int64_t width = std::min(kSmallTileColumns, p.n - left);
-    const MatrixView strip = strip_of_b(p, left, width, scratch);
-    for (int64_t top = 0; top < p.m; top += kSmallTileRows) {
-      multiply_small_tile(p, strip, top, left, width);
+// GCC keeps a vector that is wider than the registers in memory, so a row of the tile is as
+// many vectors as the instruction set needs.
+using WholeRow = float __attribute__((vector_size(kSmallTileColumns * sizeof(float))));
+using HalfRow = float __attribute__((vector_size(sizeof(WholeRow) / 2)));
+
+template <class Vector>
+struct SmallTile {
+  static constexpr int64_t kLanes = sizeof(Vector) / sizeof(float);
+  static constexpr int64_t kVectors = kSmallTileColumns / kLanes;
+  static constexpr int64_t kRows = kSmallTileSums / kVectors;
+
+  static void multiply(const Gemm& p, MatrixView strip, int64_t top, int64_t left, int width) {
+    const int64_t row_step = p.a.transposed ? 1 : p.a.leading;
+    const int64_t depth_step = p.a.transposed ? p.a.leading : 1;
+    Vector sums[kRows][kVectors] = {};  // NOLINT(modernize-avoid-c-arrays): of an attributed type
+    std::array<const float*, kRows> a{};
+    for (int64_t row = 0; row < kRows; ++row) {
+      a[row] = p.a.data + std::min(top + row, p.m - 1) * row_step;
+    }
+    const int64_t k = p.k;
+    for (int64_t depth = 0; depth < k; ++depth) {
+      for (int64_t v = 0; v < kVectors; ++v) {
+        Vector b;
+        __builtin_memcpy(&b, strip.data + depth * strip.leading + v * kLanes, sizeof b);
+        for (int64_t row = 0; row < kRows; ++row) sums[row][v] += a[row][depth * depth_step] * b;
+      }
+    }
+    std::array<float, kRows * kSmallTileColumns> scaled;
+    for (int64_t i = 0; i < kSmallTileSums; ++i) {
+      const Vector sum = p.scale * sums[i / kVectors][i % kVectors];
+      __builtin_memcpy(&scaled[i * kLanes], &sum, sizeof sum);
+    }
+    for (int64_t row = 0; row < std::min(kRows, p.m - top); ++row) {
+      write_small_row(&scaled[row * kSmallTileColumns], width, p.accumulate,
+                      p.c.data + (top + row) * p.c.leading + left);
     }
   }
+};
+
+template <class Tile>
+void multiply_small(const Gemm& batch) {
+  const int64_t cost = batch.m * batch.n * batch.k / 8;
+  for_each_range(batch.outer_count * batch.inner_count, cost, [batch](int64_t begin, int64_t end) {
+    SmallStrip scratch;
+    for (int64_t index = begin; index < end; ++index) {
+      const Gemm p = batch_member(batch, index);
+      for (int64_t left = 0; left < p.n; left += kSmallTileColumns) {
+        const auto width = static_cast<int>(std::min(kSmallTileColumns, p.n - left));
+        const MatrixView strip = strip_of_b(p, left, width, scratch);
+        for (int64_t top = 0; top < p.m; top += Tile::kRows)
+          Tile::multiply(p, strip, top, left, width);
+      }
+    }
+  });
 }
 
 bool multiply_on_onednn(const Gemm& p) {
@@ -130,11 +148,9 @@ void gemm(const Gemm& product) {
   const int64_t count = product.outer_count * product.inner_count;
   const int64_t work = product.m * product.n * product.k;
   if (product.k == 0 || (count > 1 && work <= kSmallWork && product.k <= kSmallDepth)) {
-    for_each_range(count, work / 8, [product](int64_t begin, int64_t end) {
-      for (int64_t index = begin; index < end; ++index)
-        multiply_small(batch_member(product, index));
-    });
-    return;
+    if (active_isa() == Isa::kAvx512) return multiply_small<SmallTile<WholeRow>>(product);
+    if (active_isa() == Isa::kAvx2) return multiply_small<SmallTile<HalfRow>>(product);
+    return multiply_small<SmallTile<Quad>>(product);
   }
   bool succeeded = true;
   if (count == 1) {
