@@ -54,6 +54,11 @@ class Task {
   /// Depends on the seed and the arguments alone, which makes resuming exact. Calls mostly come in
   /// order, so reading ahead pays, but may start or jump anywhere. A part may be empty.
   virtual Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) = 0;
+  /// That batch's `count`. A step needs all its counts before it loads the first batch, so a task
+  /// whose batches are costly should answer without making one.
+  virtual int64_t training_count(int64_t epoch, int64_t index, const BatchShare& share) {
+    return training_batch(epoch, index, share).count;
+  }
 
   virtual bool has(Split split) const = 0;
   /// What results call Split::kTest: "test", or "train" if training examples stand in for it.
@@ -61,7 +66,7 @@ class Task {
   /// Shows `visit` this rank's part of the validation split, without augmentation, for its loss.
   virtual void for_each_validation_batch(const Ranks& ranks,
                                          const std::function<void(const Batch&)>& visit) = 0;
-  /// Scores a packed model: the task's own, or a copy. The ranks divide the examples.
+  /// Scores a model in evaluation mode: the task's own, or a copy. The ranks divide the examples.
   virtual Scores evaluate(Model& model, Split split, Ranks& ranks) = 0;
   /// Inference on a batch of real examples.
   virtual Workload workload() = 0;

@@ -102,10 +102,20 @@ std::vector<int64_t> ImageLoader::examples_at(Position position) {
     }
     order_epoch_ = epoch;
   }
-  const auto first = order_.begin() + index * options_.batch_size;
-  const int64_t count = std::min(options_.batch_size, order_.end() - first);
+  const auto [begin, end] = part_of(index);
+  return {order_.begin() + begin, order_.begin() + end};
+}
+
+std::pair<int64_t, int64_t> ImageLoader::part_of(int64_t index) const {
+  const int64_t first = index * options_.batch_size;
+  const int64_t count = std::min(options_.batch_size, set_.size() - first);
   return {first + count * options_.rank / options_.ranks,
           first + count * (options_.rank + 1) / options_.ranks};
+}
+
+int64_t ImageLoader::example_count(int64_t index) const {
+  const auto [begin, end] = part_of(index);
+  return end - begin;
 }
 
 // Returns the label of what was written to `input`, if anything was.

@@ -53,10 +53,14 @@ class ImageLoader {
   /// batch norm has no variance.
   int64_t batch_count() const;
   ImageBatch batch(int64_t epoch, int64_t index);
+  /// Of this loader's part of a batch. Only in evaluation can the batch have fewer images.
+  int64_t example_count(int64_t index) const;
 
  private:
   using Position = std::pair<int64_t, int64_t>;  // epoch, index
 
+  /// The range of this loader's part of a batch in the epoch's order.
+  std::pair<int64_t, int64_t> part_of(int64_t index) const;
   std::vector<int64_t> examples_at(Position position);
   ImageBatch assemble(int64_t epoch, const std::vector<int64_t>& examples) const;
   std::optional<int32_t> load(int64_t epoch, int64_t example, float* input,

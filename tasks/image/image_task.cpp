@@ -49,6 +49,11 @@ class ImageTask final : public Task {
     return batch.labels.size() > 0 ? on_device(batch) : Batch();
   }
 
+  int64_t training_count(int64_t /*epoch*/, int64_t index, const BatchShare& share) override {
+    if (share != share_) open_training(share);
+    return training_->example_count(index);
+  }
+
   bool has(Split split) const override {
     if (split == Split::kTest && splits_.scored == ImageSplits::Scored::kValidation) return false;
     return set_of(split).size() > 0;

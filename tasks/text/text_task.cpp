@@ -59,6 +59,10 @@ class BatchedText {
   int64_t batch_count() const { return batcher_.batch_count(); }
 
   Batch batch(int64_t epoch, int64_t index, int part, int parts) {
+    return gather(epoch, index).part(part, parts, device_);
+  }
+
+  TextBatchBuilder gather(int64_t epoch, int64_t index) {
     if (epoch_ != epoch) {
       batches_ = batcher_.batches(seed_, epoch);
       epoch_ = epoch;
@@ -67,7 +71,7 @@ class BatchedText {
     for (const int32_t pair : batches_.at(index)) {
       builder.add(corpus_.sentence(pair, Side::kSource), corpus_.sentence(pair, Side::kTarget));
     }
-    return builder.part(part, parts, device_);
+    return builder;
   }
 
  private:
@@ -147,6 +151,10 @@ class TextTask final : public Task {
   int64_t batches_per_epoch() const override { return training_.batch_count(); }
   Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) override {
     return training_.batch(epoch, index, share.part, share.parts);
+  }
+
+  int64_t training_count(int64_t epoch, int64_t index, const BatchShare& share) override {
+    return training_.gather(epoch, index).label_count(share.part, share.parts);
   }
 
   bool has(Split split) const override { return held_out_.contains(split); }

@@ -3,6 +3,7 @@
 #include <numeric>
 #include <utility>
 
+#include <shflbw/core/check.h>
 #include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/loss.h>
@@ -11,6 +12,7 @@
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/prune/schedule_setup.h>
+#include <shflbw/train/loop/pending_losses.h>
 #include <shflbw/train/loop/stage.h>
 #include <shflbw/train/loop/update.h>
 
@@ -140,27 +142,32 @@ LossSum Stage::accumulate_gradients(int64_t step) {
   const int64_t first = step % plan_.steps_per_epoch * plan_.config.update.accumulate;
   const int64_t end = std::min(first + plan_.config.update.accumulate, task_.batches_per_epoch());
   const BatchShare share = share_of(ranks(), plan_.config.update.accumulate);
-  LossSum own;
-  std::map<int64_t, Batch> batches;  // By their place in the step.
+  int64_t own_count = 0;
+  std::map<int64_t, int64_t> counts;  // Of the batches that are not empty, by index.
   for (int64_t index = first + ranks().rank() % share.stride; index < end; index += share.stride) {
-    Batch batch = task_.training_batch(epoch, index, share);
-    own.count += batch.count;
-    if (batch.count > 0) batches[index - first] = std::move(batch);
+    const int64_t labels = task_.training_count(epoch, index, share);
+    own_count += labels;
+    if (labels > 0) counts[index] = labels;
   }
-  const int64_t count = count_over(ranks(), own.count);
+  const int64_t count = count_over(ranks(), own_count);
   const float weight = 1 / static_cast<float>(count);
-  for (const auto& [place, batch] : batches) {
-    seed_dropout(derive_seed(derive_seed(seed_, step), place), share);
+  // Nothing in the loop waits for a GPU, so it computes one batch while the next is loaded.
+  PendingLosses losses;
+  for (const auto& [index, labels] : counts) {
+    const Batch batch = task_.training_batch(epoch, index, share);
+    require(batch.count == labels, "a batch has {} labels, not the {} that its task announced",
+            batch.count, labels);
+    seed_dropout(derive_seed(derive_seed(seed_, step), index - first), share);
     const Variable loss = batch_loss(batch, teacher_ != nullptr);
-    if (exchange_ && place == batches.rbegin()->first) {
+    if (exchange_ && index == counts.rbegin()->first) {
       exchange_->backward(loss, weight);
     } else {
       loss.backward(weight);
     }
-    own.sum += loss.value().item();
+    losses.add(loss.value());
   }
-  if (exchange_) exchange_->finish(static_cast<float>(own.count) / static_cast<float>(count));
-  return {ranks().sum({own.sum}).front(), count};
+  if (exchange_) exchange_->finish(static_cast<float>(own_count) / static_cast<float>(count));
+  return {ranks().sum({losses.sum()}).front(), count};
 }
 
 double Stage::learning_rate(int64_t step) const {

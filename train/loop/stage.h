@@ -26,8 +26,8 @@ struct StepResult {
 /// The optimizer, the pruning schedule and the steps of one stage, of any type.
 class Stage {
  public:
-  /// `teacher` is the packed dense model if the stage distills. `note` takes lines for the log.
-  /// `run_workload` is ScheduleContext's.
+  /// `teacher` is the dense model, in evaluation mode, if the stage distills. `note` takes lines
+  /// for the log. `run_workload` is ScheduleContext's.
   Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
         std::unique_ptr<Model> teacher, std::function<void(const std::string&)> note, Ranks& ranks,
         std::function<void()> run_workload = {});

@@ -9,6 +9,7 @@
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/prune/schedule_setup.h>
 #include <shflbw/train/loop/metrics_log.h>
+#include <shflbw/train/loop/pending_losses.h>
 #include <shflbw/train/loop/process_state.h>
 #include <shflbw/train/loop/progress.h>
 #include <shflbw/train/loop/trainer.h>
@@ -24,14 +25,24 @@ bool has_finite_parameters(const Module& network) {
   });
 }
 
-/// The mean loss of a packed network, without smoothing.
+/// Evaluation mode in the precision of training, for validation and the teacher. Packed kernels
+/// have that precision on the CPU, but on a GPU they have 16 bits, which a sound model can
+/// overflow.
+void evaluate_as_trained(Module& network, Kernels on_cpu) {
+  if (network.device() == Device::kCpu) return network.pack(on_cpu);
+  network.set_training(false);
+}
+
+/// The mean loss of a network in evaluation mode, without smoothing.
 double validation_loss(Module& network, Task& task, Ranks& ranks) {
   const NoGrad no_grad;
-  LossSum own;
+  PendingLosses losses;
+  int64_t count = 0;
   task.for_each_validation_batch(ranks, [&](const Batch& batch) {
-    own.add({cross_entropy(batch.forward(network), batch.labels).value().item(), batch.count});
+    losses.add(cross_entropy(batch.forward(network), batch.labels).value());
+    count += batch.count;
   });
-  const std::vector<double> total = ranks.sum({own.sum, static_cast<double>(own.count)});
+  const std::vector<double> total = ranks.sum({losses.sum(), static_cast<double>(count)});
   return total[0] / total[1];
 }
 
@@ -78,7 +89,10 @@ class Trainer {
   void run_stage(TensorMap saved) {
     std::unique_ptr<Model> teacher;
     if (plan().distills) {
-      teacher = load_model(run_.folder.dense_model(), network_.device(), Kernels::kDense);
+      const std::filesystem::path path = run_.folder.dense_model();
+      teacher = restore_model(read_weight_file(path), path.string());
+      teacher->network().move_to(network_.device());
+      evaluate_as_trained(teacher->network(), Kernels::kDense);
     }
     Stage stage(
         plan(), network_, run_.task, run_.config.seed, std::move(teacher),
@@ -220,7 +234,7 @@ class Trainer {
   /// Returns a figure that is higher for better weights; nothing without validation data.
   std::optional<double> validate(Ranks& ranks, const std::string& when) {
     if (!run_.task.has(Split::kValidation)) return std::nullopt;
-    network_.pack(trains_sparse() ? Kernels::kSparse : Kernels::kDense);
+    evaluate_as_trained(network_, trains_sparse() ? Kernels::kSparse : Kernels::kDense);
     const double loss = validation_loss(network_, run_.task, ranks);
     if (!std::isfinite(loss)) fail_diverged("the validation loss");
     double quality = -loss;
