@@ -82,7 +82,7 @@ enable_language(CUDA)
 add_library(vendor::cuda_headers INTERFACE IMPORTED GLOBAL)
 target_include_directories(vendor::cuda_headers INTERFACE ${CUDAToolkit_INCLUDE_DIRS} ${cudnn_INCLUDE_DIR})
 # Whatever links shflbw_cuda_objects needs these.
-set(SHFLBW_CUDA_LIBRARIES CUDA::cudart_static CUDA::cublas ${cudnn_LIBRARY})
+set(SHFLBW_CUDA_LIBRARIES CUDA::cudart_static CUDA::cublas CUDA::cublasLt ${cudnn_LIBRARY})
 
 shflbw_list_cuda_sources(cuda_sources cu)
 add_library(shflbw_cuda_objects OBJECT ${cuda_sources})

@@ -49,6 +49,10 @@ class PackedKernel {
   /// Maps [..., K] to [..., M], or images [N, H, W, C] to [N, H', W', M]. Takes any layout.
   virtual Tensor apply(const Tensor& input, const Epilogue& epilogue) = 0;
 
+  /// The Tensor::layout of inputs that need no conversion, if layer norm and attention can work in
+  /// it. Outputs that keep their layout then have it too.
+  virtual int input_layout() const { return Tensor::kPlainLayout; }
+
   /// For reports, such as "sparse avx512".
   virtual std::string description() const = 0;
 };

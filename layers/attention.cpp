@@ -8,16 +8,9 @@
 namespace shflbw {
 namespace {
 
-void append_rows(Tensor& pool, int64_t size, const Tensor& fresh) {
-  constexpr int64_t kFirstSteps = 32;
-  const int64_t needed = size + fresh.rows();
-  if (!pool.defined() || needed > pool.dim(0)) {
-    Tensor larger =
-        Tensor::empty({2 * size + kFirstSteps * fresh.rows(), fresh.dim(-1)}, fresh.device());
-    if (size > 0) larger.slice(0, size).copy_from(pool.slice(0, size));
-    pool = std::move(larger);
-  }
-  pool.slice(size, needed).copy_from(fresh.reshape({fresh.rows(), fresh.dim(-1)}));
+/// For attention itself, which reads the layouts that packed kernels offer as their input's.
+Variable projected(Linear& projection, const Variable& x) {
+  return projection.forward(x, {.keep_layout = projection.input_layout() != Tensor::kPlainLayout});
 }
 
 // Xavier's bound. Query, key and value count as one stacked matrix, as in fairseq and PyTorch.
@@ -36,12 +29,6 @@ KeysAndValues KeysAndValues::select(const Tensor& sentences) const {
   return {take_rows(keys.value(), sentences), take_rows(values.value(), sentences)};
 }
 
-void KeyValuePool::append(const Tensor& keys, const Tensor& values) {
-  append_rows(keys_, size_, keys);
-  append_rows(values_, size_, values);
-  size_ += keys.rows();
-}
-
 MultiHeadAttention::MultiHeadAttention(int64_t width, int64_t heads, bool has_bias,
                                        float weight_dropout)
     : heads_(heads),
@@ -52,7 +39,11 @@ MultiHeadAttention::MultiHeadAttention(int64_t width, int64_t heads, bool has_bi
       output_(add_child<Linear>("out_proj", square_projection(width, 1), zero_bias(has_bias))) {}
 
 KeysAndValues MultiHeadAttention::project(const Variable& memory) {
-  return {key_.forward(memory), value_.forward(memory)};
+  const auto entries = [&](Linear& projection) -> Variable {
+    if (projection.input_layout() == Tensor::kPlainLayout) return projection.forward(memory);
+    return in_row_order(projected(projection, memory).value());
+  };
+  return {entries(key_), entries(value_)};
 }
 
 Variable MultiHeadAttention::forward(const Variable& x, const KeysAndValues& memory,
@@ -66,18 +57,17 @@ Variable MultiHeadAttention::forward(const Variable& x, const KeysAndValues& mem
 
 Variable MultiHeadAttention::read(const Variable& x, const KeysAndValues& memory,
                                   const Tensor& lengths, const LayerEpilogue& epilogue) {
-  return output_.forward(attend_within(query_.forward(x).value(), memory.keys.value(),
+  return output_.forward(attend_within(projected(query_, x).value(), memory.keys.value(),
                                        memory.values.value(), lengths, heads_),
                          epilogue);
 }
 
 Variable MultiHeadAttention::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
                                   const LayerEpilogue& epilogue) {
-  const KeysAndValues fresh = project(x);
-  pool.append(fresh.keys.value(), fresh.values.value());
+  const Tensor keys = projected(key_, x).value();
+  const Tensor values = projected(value_, x).value();
   return output_.forward(
-      attend_to_slots(query_.forward(x).value(), pool.keys(), pool.values(), slots, heads_),
-      epilogue);
+      pool.append_and_attend(projected(query_, x).value(), keys, values, slots, heads_), epilogue);
 }
 
 }  // namespace shflbw

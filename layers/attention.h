@@ -1,5 +1,6 @@
 #pragma once
 
+#include <shflbw/core/ops/attention.h>
 #include <shflbw/layers/linear.h>
 
 namespace shflbw {
@@ -13,25 +14,14 @@ struct KeysAndValues {
   KeysAndValues select(const Tensor& sentences) const;
 };
 
-/// The keys and values of every token decoded so far, each [capacity, width].
-class KeyValuePool {
- public:
-  /// Adds one entry a row; slots are numbered in the order of arrival.
-  void append(const Tensor& keys, const Tensor& values);
-
-  const Tensor& keys() const { return keys_; }
-  const Tensor& values() const { return values_; }
-
- private:
-  Tensor keys_;
-  Tensor values_;
-  int64_t size_ = 0;
-};
-
 /// Query, key and value are separate matrices, so each gets a mask of its own.
 class MultiHeadAttention final : public Module {
  public:
   MultiHeadAttention(int64_t width, int64_t heads, bool has_bias, float weight_dropout);
+
+  /// In this layout an input serves as query, key and value without a conversion.
+  int input_layout() const { return query_.input_layout(); }
+  int memory_layout() const { return key_.input_layout(); }
 
   KeysAndValues project(const Variable& memory);
 

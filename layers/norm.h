@@ -25,7 +25,8 @@ class LayerNorm final : public Module {
  public:
   explicit LayerNorm(int64_t width);
 
-  Variable forward(const Variable& x) const;
+  /// `layout` is the input_layout of the layer that reads the result.
+  Variable forward(const Variable& x, int layout = Tensor::kPlainLayout) const;
 
  private:
   Parameter& weight_;

@@ -87,6 +87,8 @@ class Weight final : public Parameter {
   bool is_packed_with(const Tensor& bias) const { return kernel_ && packed_bias_ == bias.raw(); }
   /// The packed kernel's description; empty if there is none.
   std::string kernel_description() const;
+  /// The packed kernel's input_layout; the plain layout if there is none.
+  int input_layout() const { return kernel_ ? kernel_->input_layout() : Tensor::kPlainLayout; }
 
   /// An embedding reads rows of the values, so they must stay beside any kernel.
   void mark_as_table() { is_table_ = true; }

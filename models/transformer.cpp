@@ -31,10 +31,10 @@ class TransformerDecoding final : public StepDecoder {
     // A sentence's hypotheses are the queries of one batch entry, so they share its source keys.
     Variable x = decoder_.embed(Tensor::from(tokens, {rows, 1}, device), position);
     x = reshape(x, {sentences_, rows / sentences_, -1});
-    for (size_t index = 0; index < pools_.size(); ++index) {
-      x = decoder_.layers()[index]->step(x, pools_[index], slots, sources_[index]);
-    }
-    return {output_.forward(decoder_.finish(x)).value().reshape({rows, -1})};
+    x = decoder_.run(x, output_.input_layout(), [&](size_t index, const Variable& y, int layout) {
+      return decoder_.layers()[index]->step(y, pools_[index], slots, sources_[index], layout);
+    });
+    return {output_.forward(x).value().reshape({rows, -1})};
   }
 
   void reorder(const std::vector<int32_t>& parents,
@@ -45,11 +45,10 @@ class TransformerDecoding final : public StepDecoder {
     histories_ = std::move(inherited);
     if (std::ssize(sentences) == sentences_) return;
     sentences_ = std::ssize(sentences);
-    const Tensor staying = Tensor::from(sentences);
-    for (auto& [memory, lengths] : sources_) {
-      memory = memory.select(staying);
-      lengths = take_rows(lengths, staying);
-    }
+    const Tensor staying = Tensor::from(sentences).to(sources_.front().lengths.device());
+    const Tensor lengths = take_rows(sources_.front().lengths, staying);
+    for (TransformerLayer::Source& source : sources_)
+      source = {source.memory.select(staying), lengths};
   }
 
  private:
@@ -87,28 +86,29 @@ class Transformer final : public Seq2Seq {
   }
 
   Variable forward(const TokenBatch& source, const TokenBatch& target) override {
-    const Variable encoded = encode(source);
-    Variable x = decoder_->embed(target.ids, 0);
-    for (TransformerLayer* layer : decoder_->layers()) {
-      const TransformerLayer::Source read = layer->read_source(encoded, source.lengths);
-      x = layer->forward(x, target.lengths, &read);
-    }
-    return output_->forward(decoder_->finish(x));
+    const Variable encoded = encode(source, [&](size_t index, const Variable& x, int layout) {
+      return encoder_->layers()[index]->forward(x, source.lengths, nullptr, layout);
+    });
+    const auto decode = [&](size_t index, const Variable& x, int layout) {
+      TransformerLayer& layer = *decoder_->layers()[index];
+      const TransformerLayer::Source read = layer.read_source(encoded, source.lengths);
+      return layer.forward(x, target.lengths, &read, layout);
+    };
+    return output_->forward(
+        decoder_->run(decoder_->embed(target.ids, 0), output_->input_layout(), decode));
   }
 
   std::unique_ptr<StepDecoder> start_decoding(const TokenBatch& source) override {
-    Variable x = encoder_->embed(source.ids, 0);
-    for (TransformerLayer* layer : encoder_->layers()) x = layer->encode(x, source.lengths);
-    return std::make_unique<TransformerDecoding>(*decoder_, *output_, encoder_->finish(x),
-                                                 source.lengths);
+    const Variable encoded = encode(source, [&](size_t index, const Variable& x, int layout) {
+      return encoder_->layers()[index]->encode(x, source.lengths, layout);
+    });
+    return std::make_unique<TransformerDecoding>(*decoder_, *output_, encoded, source.lengths);
   }
 
  private:
-  Variable encode(const TokenBatch& source) {
-    Variable x = encoder_->embed(source.ids, 0);
-    for (TransformerLayer* layer : encoder_->layers())
-      x = layer->forward(x, source.lengths, nullptr);
-    return encoder_->finish(x);
+  Variable encode(const TokenBatch& source, const TransformerStack::LayerCall& call) {
+    return encoder_->run(encoder_->embed(source.ids, 0),
+                         decoder_->layers().front()->source_layout(), call);
   }
 
   TransformerStack* encoder_;

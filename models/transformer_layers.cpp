@@ -48,7 +48,8 @@ TransformerLayer::Source TransformerLayer::read_source(const Variable& encoded,
   return {source_attention_->project(encoded), lengths};
 }
 
-Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, const Source* source) {
+Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, const Source* source,
+                                   int next_layout) {
   const bool causal = source != nullptr;
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->forward(input, self_attention_->project(input), lengths, causal, merge);
@@ -56,43 +57,50 @@ Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, con
   const auto attend_to_source = [&](const Variable& input, const LayerEpilogue& merge) {
     return source_attention_->forward(input, source->memory, source->lengths, false, merge);
   };
-  const Variable attended = residual(x, *self_norm_, attend);
-  return feed_forward(source != nullptr ? residual(attended, *source_norm_, attend_to_source)
-                                        : attended);
+  return run_branches(x, attend, source != nullptr ? Branch(attend_to_source) : Branch(),
+                      next_layout);
 }
 
-Variable TransformerLayer::encode(const Variable& x, const Tensor& lengths) {
+Variable TransformerLayer::encode(const Variable& x, const Tensor& lengths, int next_layout) {
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->read(input, self_attention_->project(input), lengths, merge);
   };
-  return feed_forward(residual(x, *self_norm_, attend));
+  return run_branches(x, attend, {}, next_layout);
 }
 
 Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
-                                const Source& source) {
+                                const Source& source, int next_layout) {
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->step(input, pool, slots, merge);
   };
   const auto attend_to_source = [&](const Variable& input, const LayerEpilogue& merge) {
     return source_attention_->read(input, source.memory, source.lengths, merge);
   };
-  return feed_forward(residual(residual(x, *self_norm_, attend), *source_norm_, attend_to_source));
+  return run_branches(x, attend, attend_to_source, next_layout);
 }
 
 // The branch's last Linear applies `merge`, so a packed one adds the residual in its write-back.
-Variable TransformerLayer::residual(const Variable& x, const LayerNorm& norm,
-                                    const Branch& branch) const {
-  const LayerEpilogue merge{.residual = x, .dropout = config_.dropout};
-  return config_.pre_norm ? branch(norm.forward(x), merge) : norm.forward(branch(x, merge));
+Variable TransformerLayer::residual(const Variable& x, const LayerNorm& norm, const Branch& branch,
+                                    int layout, int next_layout) const {
+  const LayerEpilogue merge{
+      .residual = x, .dropout = config_.dropout, .keep_layout = layout != Tensor::kPlainLayout};
+  return config_.pre_norm ? branch(norm.forward(x, layout), merge)
+                          : norm.forward(branch(x, merge), next_layout);
 }
 
-Variable TransformerLayer::feed_forward(const Variable& x) {
-  return residual(x, *feed_forward_norm_, [&](const Variable& input, const LayerEpilogue& merge) {
+Variable TransformerLayer::run_branches(const Variable& x, const Branch& attend,
+                                        const Branch& attend_to_source, int next_layout) {
+  const auto feed_forward = [&](const Variable& input, const LayerEpilogue& merge) {
     const Variable hidden =
         expand_->forward(input, {.activation = config_.activation, .keep_layout = true});
     return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0),
                               merge);
-  });
+  };
+  const int third = expand_->input_layout();
+  const int second = attend_to_source ? source_attention_->input_layout() : third;
+  Variable y = residual(x, *self_norm_, attend, input_layout(), second);
+  if (attend_to_source) y = residual(y, *source_norm_, attend_to_source, second, third);
+  return residual(y, *feed_forward_norm_, feed_forward, third, next_layout);
 }
 
 TransformerStack::TransformerStack(const TransformerConfig& config, std::shared_ptr<Weight> table,
@@ -118,8 +126,13 @@ Variable TransformerStack::embed(const Tensor& ids, int64_t position) {
                  is_training() ? config_.dropout : 0);
 }
 
-Variable TransformerStack::finish(const Variable& x) const {
-  return final_norm_ != nullptr ? final_norm_->forward(x) : x;
+Variable TransformerStack::run(Variable x, int next_layout, const LayerCall& call) const {
+  const auto layout_at = [&](size_t index) {
+    return index < layers_.size() ? layers_[index]->input_layout() : next_layout;
+  };
+  if (layout_at(0) != Tensor::kPlainLayout) x = to_input_layout(layout_at(0), x.value());
+  for (size_t index = 0; index < layers_.size(); ++index) x = call(index, x, layout_at(index + 1));
+  return final_norm_ != nullptr ? final_norm_->forward(x, next_layout) : x;
 }
 
 }  // namespace shflbw

@@ -12,7 +12,9 @@
 
 namespace shflbw {
 
-/// An encoder layer, or a decoder layer if it attends to an encoder.
+/// An encoder layer, or a decoder layer if it attends to an encoder. Where its packed kernels have
+/// an input_layout, activations keep that throughout. `next_layout` is that of what reads the
+/// result.
 class TransformerLayer final : public Module {
  public:
   /// What a decoder layer reads of the encoder.
@@ -23,22 +25,31 @@ class TransformerLayer final : public Module {
 
   TransformerLayer(const TransformerConfig& config, bool is_decoder);
 
+  int input_layout() const { return self_attention_->input_layout(); }
+  /// For read_source.
+  int source_layout() const { return source_attention_->memory_layout(); }
+
   Source read_source(const Variable& encoded, const Tensor& lengths);
 
   /// Over whole sentences [B, T, width]. Only a decoder layer has a `source`.
-  Variable forward(const Variable& x, const Tensor& lengths, const Source* source);
+  Variable forward(const Variable& x, const Tensor& lengths, const Source* source, int next_layout);
 
   /// An encoder layer's forward() for translating, without gradients.
-  Variable encode(const Variable& x, const Tensor& lengths);
+  Variable encode(const Variable& x, const Tensor& lengths, int next_layout);
 
   /// Over one new token of each hypothesis, [sentences, hypotheses, width].
-  Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Source& source);
+  Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Source& source,
+                int next_layout);
 
  private:
   using Branch = std::function<Variable(const Variable& input, const LayerEpilogue& merge)>;
 
-  Variable residual(const Variable& x, const LayerNorm& norm, const Branch& branch) const;
-  Variable feed_forward(const Variable& x);
+  /// The branch reads `layout`.
+  Variable residual(const Variable& x, const LayerNorm& norm, const Branch& branch, int layout,
+                    int next_layout) const;
+  /// `attend_to_source` is empty in an encoder.
+  Variable run_branches(const Variable& x, const Branch& attend, const Branch& attend_to_source,
+                        int next_layout);
 
   TransformerConfig config_;
   MultiHeadAttention* self_attention_;
@@ -58,7 +69,10 @@ class TransformerStack final : public Module {
   /// Ids [B, T], the first of which is at `position` in its sentence.
   Variable embed(const Tensor& ids, int64_t position);
   const std::vector<TransformerLayer*>& layers() const { return layers_; }
-  Variable finish(const Variable& x) const;
+
+  using LayerCall = std::function<Variable(size_t index, const Variable& x, int next_layout)>;
+  /// Takes embedded tokens through `call` for each layer, and through the final norm.
+  Variable run(Variable x, int next_layout, const LayerCall& call) const;
 
  private:
   TransformerConfig config_;

@@ -117,6 +117,7 @@ class BenchCommand final : public Command {
     const std::array given = {!model_.empty(), !shapes_.empty(), !suite_.empty()};
     if (std::ranges::count(given, true) != 1)
       fail_input("bench takes one of a MODEL, --shape M,N,K and --suite NAME");
+    const TimedAlgorithms best_case_for_dense;
     if (model_.empty()) {
       time_shapes(console);
     } else {

@@ -1,6 +1,6 @@
 #include <algorithm>
-#include <array>
 #include <cstring>
+#include <list>
 
 #include <shflbw/core/block_cache.h>
 #include <shflbw/core/check.h>
@@ -32,21 +32,20 @@ void release_device_block(void* memory) {
   check(cudaFree(memory), "cudaFree");
 }
 
-/// Uploads through a ring of pinned buffers, so that the host goes on while the GPU is still busy.
-/// It waits only when the ring is full.
+/// Uploads through pinned buffers, so that the host goes on while the GPU is still busy. Small
+/// uploads share a buffer. It waits only once it is a gibibyte ahead of the GPU.
 class Uploader {
  public:
   void upload(const char* source, char* target, int64_t bytes) {
     const std::lock_guard lock(mutex_);
     for (int64_t done = 0; done < bytes; done += kBufferBytes) {
-      Buffer& buffer = buffers_[turn_++ % buffers_.size()];
-      if (buffer.memory == nullptr) {
-        check(cudaHostAlloc(&buffer.memory, kBufferBytes, cudaHostAllocPortable), "cudaHostAlloc");
-      }
-      buffer.sent.wait();
       const int64_t part = std::min(kBufferBytes, bytes - done);
-      std::memcpy(buffer.memory, source + done, part);
-      check(cudaMemcpyAsync(target + done, buffer.memory, part, cudaMemcpyHostToDevice, stream()),
+      if (buffers_.empty() || used_ + part > kBufferBytes) open_buffer();
+      const Buffer& buffer = buffers_.back();
+      char* staged = static_cast<char*>(buffer.memory) + used_;
+      used_ += round_up(part, kAlignment);
+      std::memcpy(staged, source + done, part);
+      check(cudaMemcpyAsync(target + done, staged, part, cudaMemcpyHostToDevice, stream()),
             "copying to the GPU");
       buffer.sent.record();
     }
@@ -54,15 +53,30 @@ class Uploader {
 
  private:
   static constexpr int64_t kBufferBytes = 4 << 20;
+  static constexpr size_t kMostBuffers = 256;
+  static constexpr int64_t kAlignment = 256;
 
   struct Buffer {
     void* memory = nullptr;
     Event sent{cudaEventDisableTiming};
   };
 
+  void open_buffer() {
+    if (buffers_.size() == kMostBuffers) buffers_.front().sent.wait();
+    if (!buffers_.empty() && buffers_.front().sent.is_done()) {
+      buffers_.splice(buffers_.end(), buffers_, buffers_.begin());
+    } else {
+      void* memory = nullptr;
+      check(cudaHostAlloc(&memory, kBufferBytes, cudaHostAllocPortable), "cudaHostAlloc");
+      buffers_.emplace_back().memory = memory;
+    }
+    used_ = 0;
+  }
+
   std::mutex mutex_;
-  std::array<Buffer, 16> buffers_;
-  size_t turn_ = 0;
+  /// The oldest first. The last is being filled, and has `used_` bytes.
+  std::list<Buffer> buffers_;
+  int64_t used_ = 0;
 };
 
 class CudaBackend final : public Backend {

@@ -18,7 +18,7 @@ class DenseKernel final : public PackedKernel {
       : shape_(matrix.dim(0), matrix.dim(1), spec),
         halves_{Layout::Order::kRows, gpu_precision().evaluation},
         weight_(empty_in(halves_, matrix.shape())),
-        bias_(spec.bias.to(Device::kCuda)),
+        bias_(spec.bias.defined() ? spec.bias.to(Device::kCuda).clone() : Tensor()),
         half_bias_(to_layout(bias_, halves_)) {
     swap_inner_axes(matrix.to(Device::kCuda), weight_, shape_.channels(), shape_.taps());
   }
@@ -28,25 +28,15 @@ class DenseKernel final : public PackedKernel {
         empty_in(epilogue.keep_layout ? halves_ : Layout{}, shape_.output_shape(input, epilogue));
     if (output.size() == 0) return output;
     const Tensor operand = to_layout(input, halves_);
-    Tensor product = output;
     if (shape_.convolution) {
-      // Unlike cuBLAS, cuDNN writes the type that it reads.
-      if (!epilogue.keep_layout) product = empty_in(halves_, output.shape());
-      const Convolution conv{*shape_.convolution, operand, weight_, product};
-      if (may_fuse(epilogue) &&
-          try_fused_convolution(conv, half_bias_, to_layout(epilogue.residual, halves_))) {
-        return output;
-      }
-      run_convolution(ConvPass::kEvaluate, conv);
+      convolve(operand, output, epilogue);
     } else {
-      multiply_halves(operand, weight_, product);
-    }
-    if (product.raw() != output.raw() || bias_.defined() || epilogue.residual.defined() ||
-        epilogue.activation != Activation::kNone) {
-      finish_rows(product, output, bias_, epilogue);
+      multiply(operand, output, epilogue);
     }
     return output;
   }
+
+  int input_layout() const override { return number_of(halves_); }
 
   std::string description() const override {
     return fmt::format("dense {} {}", shape_.convolution ? "cudnn" : "cublas",
@@ -54,10 +44,37 @@ class DenseKernel final : public PackedKernel {
   }
 
  private:
-  /// cuDNN documents the fused call for f16, and not for bf16.
-  bool may_fuse(const Epilogue& epilogue) const {
-    return epilogue.keep_layout && epilogue.activation == Activation::kRelu && bias_.defined() &&
-           halves_.type == DType::kF16;
+  bool has_sums_to_finish(const Epilogue& epilogue) const {
+    return bias_.defined() || epilogue.residual.defined() ||
+           epilogue.activation != Activation::kNone;
+  }
+
+  void multiply(const Tensor& operand, const Tensor& output, const Epilogue& epilogue) const {
+    if (!has_sums_to_finish(epilogue)) return multiply_halves(operand, weight_, output);
+    // cuBLASLt has no swish, and its GELU is the approximation with tanh.
+    const bool has_relu = epilogue.activation == Activation::kRelu;
+    if ((has_relu || epilogue.activation == Activation::kNone) &&
+        try_fused_product({operand, weight_, output, epilogue.keep_layout ? half_bias_ : bias_,
+                           to_layout(epilogue.residual, layout_of(output)), has_relu})) {
+      return;
+    }
+    multiply_halves(operand, weight_, output);
+    finish_rows(output, output, bias_, epilogue);
+  }
+
+  void convolve(const Tensor& operand, const Tensor& output, const Epilogue& epilogue) const {
+    // Unlike cuBLAS, cuDNN writes the type that it reads.
+    const Tensor product = epilogue.keep_layout ? output : empty_in(halves_, output.shape());
+    const Convolution conv{shape_.convolution.value_or(ConvGeometry{}), operand, weight_, product};
+    if (epilogue.keep_layout && bias_.defined() &&
+        try_fused_convolution(conv, half_bias_, to_layout(epilogue.residual, halves_),
+                              epilogue.activation)) {
+      return;
+    }
+    run_convolution(ConvPass::kForward, conv);
+    if (!epilogue.keep_layout || has_sums_to_finish(epilogue)) {
+      finish_rows(product, output, bias_, epilogue);
+    }
   }
 
   ProductShape shape_;

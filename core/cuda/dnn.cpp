@@ -1,7 +1,9 @@
+#include <algorithm>
 #include <array>
 #include <map>
 #include <mutex>
 #include <tuple>
+#include <vector>
 
 #include <cudnn.h>
 
@@ -9,6 +11,7 @@
 #include <shflbw/core/cuda/dnn.h>
 #include <shflbw/core/cuda/layouts.h>
 #include <shflbw/core/cuda/runtime.h>
+#include <shflbw/core/device_probe.h>
 #include <shflbw/core/gpu_precision.h>
 
 namespace shflbw::cuda {
@@ -22,12 +25,6 @@ constexpr float kZero = 0;
 void check_dnn(cudnnStatus_t status, const char* what) {
   if (status == CUDNN_STATUS_SUCCESS) return;
   throw std::runtime_error(fmt::format("{} failed: {}", what, cudnnGetErrorString(status)));
-}
-
-/// cuDNN 9 refines this status into the thousand numbers that follow it.
-bool is_unsupported(cudnnStatus_t status) {
-  return status == CUDNN_STATUS_NOT_SUPPORTED ||
-         (CUDNN_MAJOR >= 9 && status / 1000 == CUDNN_STATUS_NOT_SUPPORTED / 1000);
 }
 
 cudnnHandle_t dnn_handle() {
@@ -69,7 +66,25 @@ Descriptor<cudnnTensorStruct> describe_images(const Shape& shape, DType type) {
   return images;
 }
 
-/// The descriptors, algorithm and workspace size of one pass over one shape.
+Descriptor<cudnnActivationStruct> describe_activation(cudnnActivationMode_t mode) {
+  auto activation =
+      make_descriptor(cudnnCreateActivationDescriptor, cudnnDestroyActivationDescriptor);
+  // As in PyTorch and ONNX Runtime: the fused call may refuse CUDNN_PROPAGATE_NAN.
+  check_dnn(cudnnSetActivationDescriptor(activation.get(), mode, CUDNN_NOT_PROPAGATE_NAN, 0),
+            "cudnnSetActivationDescriptor");
+  return activation;
+}
+
+/// The fused call always takes a residual, and nothing promises that it skips one whose factor is
+/// 0. So it gets zeros, which all plans share and which are written only when they must grow.
+const void* zeros_for(const Tensor& output) {
+  static Tensor& zeros = *new Tensor;
+  const int64_t bytes = output.size() * size_of(layout_of(output).type);
+  if (zeros.size() < bytes) zeros = Tensor::zeros({bytes}, Device::kCuda, DType::kU8);
+  return zeros.raw();
+}
+
+/// The descriptors and the ranked algorithms of one pass over one shape.
 class ConvPlan {
  public:
   ConvPlan(ConvPass pass, const Convolution& conv, DType type, cudnnMathType_t math)
@@ -89,10 +104,6 @@ class ConvPlan {
     check_dnn(cudnnSetConvolution2dDescriptor(window_.get(), padding, padding, stride, stride, 1, 1,
                                               CUDNN_CROSS_CORRELATION, CUDNN_DATA_FLOAT),
               "cudnnSetConvolution2dDescriptor");
-    // As in PyTorch and ONNX Runtime: the fused call may refuse CUDNN_PROPAGATE_NAN.
-    check_dnn(cudnnSetActivationDescriptor(relu_.get(), CUDNN_ACTIVATION_RELU,
-                                           CUDNN_NOT_PROPAGATE_NAN, 0),
-              "cudnnSetActivationDescriptor");
     set_math(math);
     if (pass == ConvPass::kBackwardInput) {
       choose(cudnnGetConvolutionBackwardDataAlgorithm_v7,
@@ -103,59 +114,84 @@ class ConvPlan {
              cudnnGetConvolutionBackwardFilterWorkspaceSize, input_.get(), output_.get(),
              filters_.get());
     } else {
-      choose(pass == ConvPass::kEvaluate ? cudnnFindConvolutionForwardAlgorithm
-                                         : cudnnGetConvolutionForwardAlgorithm_v7,
+      choose(TimedAlgorithms::are_allowed() ? cudnnFindConvolutionForwardAlgorithm
+                                            : cudnnGetConvolutionForwardAlgorithm_v7,
              cudnnGetConvolutionForwardWorkspaceSize, input_.get(), filters_.get(), output_.get());
     }
   }
 
-  void run(const Convolution& conv) const {
-    const Tensor workspace = allocate_workspace();
-    if (pass_ == ConvPass::kBackwardInput) {
-      check_dnn(cudnnConvolutionBackwardData(
-                    dnn_handle(), &kOne, filters_.get(), conv.filters.raw(), output_.get(),
-                    conv.output.raw(), window_.get(),
-                    static_cast<cudnnConvolutionBwdDataAlgo_t>(algorithm_), workspace.raw(),
-                    workspace_bytes_, &kZero, input_.get(), conv.input.raw()),
-                "cudnnConvolutionBackwardData");
-    } else if (pass_ == ConvPass::kBackwardFilters) {
-      check_dnn(
-          cudnnConvolutionBackwardFilter(
-              dnn_handle(), &kOne, input_.get(), conv.input.raw(), output_.get(), conv.output.raw(),
-              window_.get(), static_cast<cudnnConvolutionBwdFilterAlgo_t>(algorithm_),
-              workspace.raw(), workspace_bytes_, &kZero, filters_.get(), conv.filters.raw()),
-          "cudnnConvolutionBackwardFilter");
-    } else {
-      check_dnn(cudnnConvolutionForward(dnn_handle(), &kOne, input_.get(), conv.input.raw(),
-                                        filters_.get(), conv.filters.raw(), window_.get(),
-                                        static_cast<cudnnConvolutionFwdAlgo_t>(algorithm_),
-                                        workspace.raw(), workspace_bytes_, &kZero, output_.get(),
-                                        conv.output.raw()),
-                "cudnnConvolutionForward");
-    }
+  void run(const Convolution& conv) {
+    const cudnnStatus_t status =
+        run_first_that_works(unfused_choice_, [&](int algorithm, const Tensor& workspace) {
+          return run_pass(conv, algorithm, workspace);
+        });
+    if (status == CUDNN_STATUS_SUCCESS) return;
+    unfused_choice_ = 0;
+    check_dnn(status, "each of cuDNN's algorithms for this convolution");
   }
 
-  bool try_fused(const Convolution& conv, const Tensor& bias, const Tensor& residual) {
-    if (!fuses_) return false;
-    // cuDNN always takes a residual. In its place goes the output, times 0; it is zeroed first
-    // since nothing promises that a NaN left in it would not be read.
-    if (!residual.defined()) {
-      backend(Device::kCuda)
-          .set_zero(conv.output.raw(), conv.output.size() * size_of(layout_of(conv.output).type));
-    }
-    const Tensor workspace = allocate_workspace();
-    const cudnnStatus_t status = cudnnConvolutionBiasActivationForward(
-        dnn_handle(), &kOne, input_.get(), conv.input.raw(), filters_.get(), conv.filters.raw(),
-        window_.get(), static_cast<cudnnConvolutionFwdAlgo_t>(algorithm_), workspace.raw(),
-        workspace_bytes_, residual.defined() ? &kOne : &kZero, output_.get(),
-        residual.defined() ? residual.raw() : conv.output.raw(), bias_.get(), bias.raw(),
-        relu_.get(), output_.get(), conv.output.raw());
-    fuses_ = !is_unsupported(status);
-    if (fuses_) check_dnn(status, "cudnnConvolutionBiasActivationForward");
-    return fuses_;
+  bool try_fused(const Convolution& conv, const Tensor& bias, const Tensor& residual,
+                 bool has_relu) {
+    const auto call = [&](int algorithm, const Tensor& workspace) {
+      // The one algorithm that cuDNN allows without an activation.
+      if (!has_relu && algorithm != CUDNN_CONVOLUTION_FWD_ALGO_IMPLICIT_PRECOMP_GEMM) {
+        return CUDNN_STATUS_NOT_SUPPORTED;
+      }
+      return cudnnConvolutionBiasActivationForward(
+          dnn_handle(), &kOne, input_.get(), conv.input.raw(), filters_.get(), conv.filters.raw(),
+          window_.get(), static_cast<cudnnConvolutionFwdAlgo_t>(algorithm), workspace.raw(),
+          workspace.size(), residual.defined() ? &kOne : &kZero, output_.get(),
+          residual.defined() ? residual.raw() : zeros_for(conv.output), bias_.get(), bias.raw(),
+          has_relu ? relu_.get() : identity_.get(), output_.get(), conv.output.raw());
+    };
+    return run_first_that_works(has_relu ? relu_choice_ : identity_choice_, call) ==
+           CUDNN_STATUS_SUCCESS;
   }
 
  private:
+  struct Candidate {
+    int algorithm;
+    cudnnMathType_t math;
+    size_t workspace_bytes;
+  };
+
+  /// Tries the candidates from `choice` on, and leaves it at the one that ran.
+  template <class Call>
+  cudnnStatus_t run_first_that_works(size_t& choice, Call call) {
+    cudnnStatus_t status = CUDNN_STATUS_NOT_SUPPORTED;
+    for (; choice < candidates_.size(); ++choice) {
+      const Candidate& candidate = candidates_[choice];
+      set_math(candidate.math);
+      // From the allocator's cache, so that all plans share the memory.
+      const Tensor workspace = Tensor::empty({static_cast<int64_t>(candidate.workspace_bytes)},
+                                             Device::kCuda, DType::kU8);
+      status = call(candidate.algorithm, workspace);
+      if (status == CUDNN_STATUS_SUCCESS) break;
+      // A launch that failed must not be blamed on the next kernel.
+      static_cast<void>(cudaGetLastError());
+    }
+    return status;
+  }
+
+  cudnnStatus_t run_pass(const Convolution& conv, int algorithm, const Tensor& workspace) const {
+    if (pass_ == ConvPass::kBackwardInput) {
+      return cudnnConvolutionBackwardData(
+          dnn_handle(), &kOne, filters_.get(), conv.filters.raw(), output_.get(), conv.output.raw(),
+          window_.get(), static_cast<cudnnConvolutionBwdDataAlgo_t>(algorithm), workspace.raw(),
+          workspace.size(), &kZero, input_.get(), conv.input.raw());
+    }
+    if (pass_ == ConvPass::kBackwardFilters) {
+      return cudnnConvolutionBackwardFilter(
+          dnn_handle(), &kOne, input_.get(), conv.input.raw(), output_.get(), conv.output.raw(),
+          window_.get(), static_cast<cudnnConvolutionBwdFilterAlgo_t>(algorithm), workspace.raw(),
+          workspace.size(), &kZero, filters_.get(), conv.filters.raw());
+    }
+    return cudnnConvolutionForward(
+        dnn_handle(), &kOne, input_.get(), conv.input.raw(), filters_.get(), conv.filters.raw(),
+        window_.get(), static_cast<cudnnConvolutionFwdAlgo_t>(algorithm), workspace.raw(),
+        workspace.size(), &kZero, output_.get(), conv.output.raw());
+  }
+
   /// The three passes rank algorithms and size workspaces through calls of the same form.
   template <class First, class Second, class Result, class Ranked, class SizeQuery>
   void choose(cudnnStatus_t (*rank)(cudnnHandle_t, First, Second, cudnnConvolutionDescriptor_t,
@@ -166,32 +202,29 @@ class ConvPlan {
     check_dnn(rank(dnn_handle(), first, second, window_.get(), result,
                    static_cast<int>(ranking.size()), &count, ranking.data()),
               "ranking cuDNN's convolution algorithms");
-    for (const bool must_repeat : {true, false}) {
-      for (int i = 0; i < count; ++i) {
-        const Ranked& entry = ranking.at(i);
-        if (entry.status != CUDNN_STATUS_SUCCESS) continue;
-        if (must_repeat && entry.determinism != CUDNN_DETERMINISTIC) continue;
-        // That type would round f32 to f16, and any but CUDNN_FMA_MATH may round it to TF32.
-        if (entry.mathType == CUDNN_TENSOR_OP_MATH_ALLOW_CONVERSION) continue;
-        set_math(math_ == CUDNN_FMA_MATH ? math_ : entry.mathType);
-        const cudnnStatus_t status = query_size(dnn_handle(), first, second, window_.get(), result,
-                                                entry.algo, &workspace_bytes_);
-        if (is_unsupported(status)) continue;
-        check_dnn(status, "sizing a cuDNN workspace");
-        algorithm_ = entry.algo;
-        if (workspace_bytes_ <= kMostWorkspaceBytes) return;
+    std::stable_partition(ranking.begin(), ranking.begin() + count, [](const Ranked& entry) {
+      return entry.determinism == CUDNN_DETERMINISTIC;
+    });
+    for (int i = 0; i < count; ++i) {
+      const Ranked& entry = ranking.at(i);
+      if (entry.status != CUDNN_STATUS_SUCCESS) continue;
+      // That type would round f32 to f16, and any but CUDNN_FMA_MATH may round it to TF32.
+      if (entry.mathType == CUDNN_TENSOR_OP_MATH_ALLOW_CONVERSION) continue;
+      Candidate candidate{entry.algo, math_ == CUDNN_FMA_MATH ? math_ : entry.mathType, 0};
+      set_math(candidate.math);
+      const cudnnStatus_t status = query_size(dnn_handle(), first, second, window_.get(), result,
+                                              entry.algo, &candidate.workspace_bytes);
+      if (status == CUDNN_STATUS_SUCCESS && candidate.workspace_bytes <= kMostWorkspaceBytes) {
+        candidates_.push_back(candidate);
       }
     }
-    throw std::runtime_error("cuDNN has no algorithm for this convolution; try a smaller batch");
+    if (candidates_.empty()) {
+      throw std::runtime_error("cuDNN has no algorithm for this convolution; try a smaller batch");
+    }
   }
 
   void set_math(cudnnMathType_t math) const {
     check_dnn(cudnnSetConvolutionMathType(window_.get(), math), "cudnnSetConvolutionMathType");
-  }
-
-  /// From the allocator's cache, so that all plans share the memory.
-  Tensor allocate_workspace() const {
-    return Tensor::empty({static_cast<int64_t>(workspace_bytes_)}, Device::kCuda, DType::kU8);
   }
 
   ConvPass pass_;
@@ -203,11 +236,13 @@ class ConvPlan {
       make_descriptor(cudnnCreateFilterDescriptor, cudnnDestroyFilterDescriptor);
   Descriptor<cudnnConvolutionStruct> window_ =
       make_descriptor(cudnnCreateConvolutionDescriptor, cudnnDestroyConvolutionDescriptor);
-  Descriptor<cudnnActivationStruct> relu_ =
-      make_descriptor(cudnnCreateActivationDescriptor, cudnnDestroyActivationDescriptor);
-  int algorithm_ = 0;
-  size_t workspace_bytes_ = 0;
-  bool fuses_ = true;
+  Descriptor<cudnnActivationStruct> relu_ = describe_activation(CUDNN_ACTIVATION_RELU);
+  Descriptor<cudnnActivationStruct> identity_ = describe_activation(CUDNN_ACTIVATION_IDENTITY);
+  /// The best first. Each kind of call has its own place in them.
+  std::vector<Candidate> candidates_;
+  size_t unfused_choice_ = 0;
+  size_t relu_choice_ = 0;
+  size_t identity_choice_ = 0;
 };
 
 cudnnMathType_t dnn_math(DType type) {
@@ -221,12 +256,18 @@ cudnnMathType_t dnn_math(DType type) {
 std::mutex dnn_mutex;
 
 ConvPlan& plan_for(ConvPass pass, const Convolution& conv) {
-  using Key = std::tuple<ConvPass, ConvGeometry, Shape, int64_t, DType, cudnnMathType_t>;
+  using Key = std::tuple<ConvPass, ConvGeometry, Shape, int64_t, DType, cudnnMathType_t, bool>;
   // Never destroyed, like the back end.
   static auto& plans = *new std::map<Key, ConvPlan>;
   const DType type = layout_of(conv.input).type;
   const cudnnMathType_t math = dnn_math(type);
-  const Key key{pass, conv.geometry, conv.input.shape(), conv.output.dim(3), type, math};
+  const Key key{pass,
+                conv.geometry,
+                conv.input.shape(),
+                conv.output.dim(3),
+                type,
+                math,
+                TimedAlgorithms::are_allowed()};
   return plans.try_emplace(key, pass, conv, type, math).first->second;
 }
 
@@ -237,9 +278,14 @@ void run_convolution(ConvPass pass, const Convolution& conv) {
   plan_for(pass, conv).run(conv);
 }
 
-bool try_fused_convolution(const Convolution& conv, const Tensor& bias, const Tensor& residual) {
+bool try_fused_convolution(const Convolution& conv, const Tensor& bias, const Tensor& residual,
+                           Activation activation) {
+  // cuDNN documents the fused call for f16, and not for bf16.
+  if (layout_of(conv.output).type != DType::kF16) return false;
+  if (activation != Activation::kNone && activation != Activation::kRelu) return false;
   const std::lock_guard lock(dnn_mutex);
-  return plan_for(ConvPass::kEvaluate, conv).try_fused(conv, bias, residual);
+  return plan_for(ConvPass::kForward, conv)
+      .try_fused(conv, bias, residual, activation == Activation::kRelu);
 }
 
 }  // namespace shflbw::cuda

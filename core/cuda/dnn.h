@@ -7,19 +7,15 @@
 
 namespace shflbw::cuda {
 
-enum class ConvPass : uint8_t {
-  /// The passes of training take the first algorithm of cuDNN's ranking whose results repeat.
-  kForward,
-  kBackwardInput,
-  kBackwardFilters,
-  /// A forward pass whose algorithm is picked by timing, as the sparse kernel's tile is.
-  kEvaluate
-};
+enum class ConvPass : uint8_t { kForward, kBackwardInput, kBackwardFilters };
 
+/// Takes the first algorithm of cuDNN's ranking that runs, and prefers those whose results repeat.
+/// The ranking comes from timing only under a TimedAlgorithms.
 void run_convolution(ConvPass pass, const Convolution& conv);
 
-/// output = relu(convolution + bias + residual) in one kernel; the residual may be undefined.
+/// output = activation(convolution + bias + residual) in one kernel; the residual may be undefined.
 /// Returns false, having done nothing, if cuDNN has no such kernel for these tensors.
-bool try_fused_convolution(const Convolution& conv, const Tensor& bias, const Tensor& residual);
+bool try_fused_convolution(const Convolution& conv, const Tensor& bias, const Tensor& residual,
+                           Activation activation);
 
 }  // namespace shflbw::cuda

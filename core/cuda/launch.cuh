@@ -33,8 +33,8 @@ __device__ __forceinline__ char* shared_memory() {
   return block_memory;
 }
 
-// Kernels reach shared memory only through these, and the sparse ones global memory too, so that
-// the emulator sees each access. T has 4, 8 or 16 bytes and is aligned to its size.
+// Kernels reach shared memory only through these, and all but the ops' functors global memory too,
+// so that the emulator sees each access. T has at most 16 bytes and is aligned to its size.
 
 template <class T>
 __device__ __forceinline__ T load_shared(const void* address) {
@@ -57,6 +57,11 @@ __device__ __forceinline__ T load_global(const void* address, bool is_valid = tr
 template <class T>
 __device__ __forceinline__ void store_global(void* address, const T& value) {
   *static_cast<T*>(address) = value;
+}
+
+/// Reads what another block of this launch wrote, past the L1 cache.
+__device__ __forceinline__ float4 load_from_other_block(const float* address) {
+  return __ldcg(reinterpret_cast<const float4*>(address));
 }
 
 }  // namespace shflbw::cuda

@@ -2,7 +2,7 @@
 #include <shflbw/core/cuda/activation.cuh>
 #include <shflbw/core/cuda/layouts.h>
 #include <shflbw/core/cuda/loops.cuh>
-#include <shflbw/core/cuda/ptx.cuh>
+#include <shflbw/core/cuda/values.cuh>
 
 namespace shflbw::cuda {
 namespace {
@@ -10,26 +10,6 @@ namespace {
 // A Tensor's layout number is its type plus this for the order kFeatures.
 constexpr int kFeaturesBit = 8;
 static_assert(static_cast<int>(DType::kF32) == Tensor::kPlainLayout);
-
-/// A tensor's memory, whatever its type.
-struct Values {
-  explicit Values(const Tensor& tensor) : data(tensor.raw()), type(layout_of(tensor).type) {}
-
-  __device__ float get(int64_t i) const {
-    return type == DType::kF32 ? static_cast<const float*>(data)[i]
-                               : widen(static_cast<const uint16_t*>(data)[i], type);
-  }
-  __device__ void set(int64_t i, float value) const {
-    if (type == DType::kF32) {
-      static_cast<float*>(data)[i] = value;
-    } else {
-      static_cast<uint16_t*>(data)[i] = narrow(value, type);
-    }
-  }
-
-  void* data;
-  DType type;
-};
 
 struct RowWriter {
   const float* bias;
@@ -40,7 +20,7 @@ struct RowWriter {
 
   __device__ void write(int64_t row, int64_t feature, float value) const {
     const int64_t i = row * features + feature;
-    if (bias != nullptr) value += bias[feature];
+    if (bias != nullptr) value += load_global<float>(bias + feature);
     if (residual.data != nullptr) value += residual.get(i);
     target.set(i, apply_activation(activation, value));
   }
@@ -65,6 +45,34 @@ struct SwapInnerAxes {
   }
 };
 
+struct Unfold {
+  const uint16_t* images;
+  FeatureGrid from;
+  int height;
+  int width;
+  ConvGeometry window;
+  uint16_t* windows;
+  FeatureGrid to;
+  unsigned output_width;
+
+  __device__ void operator()(int64_t channel, int64_t column) const {
+    const auto batch = static_cast<unsigned>(to.padded_batch);
+    const unsigned pixel = static_cast<unsigned>(column) / batch;
+    const int64_t top = pixel / output_width * window.stride - window.padding;
+    const int64_t left = pixel % output_width * window.stride - window.padding;
+    const uint16_t* image = images + channel * from.columns() + (column - pixel * batch);
+    int64_t row = channel * window.kernel_height * window.kernel_width;
+    for (int64_t y = top; y < top + window.kernel_height; ++y) {
+      for (int64_t x = left; x < left + window.kernel_width; ++x) {
+        const bool is_inside = y >= 0 && y < height && x >= 0 && x < width;
+        store_global(
+            windows + row++ * to.columns() + column,
+            load_global<uint16_t>(image + (is_inside ? (y * width + x) * batch : 0), is_inside));
+      }
+    }
+  }
+};
+
 // A block transposes a square of features and columns through shared memory, so that it both reads
 // and writes whole lines. One word of padding a row keeps the lanes on different banks.
 constexpr int kSquare = 32;
@@ -80,7 +88,7 @@ class Square {
   }
 
   /// visit(cell, feature, row), with neighbouring features in neighbouring lanes. The row of a
-  /// column that pads the batch is -1.
+  /// column that only pads is -1.
   template <class Visit>
   __device__ void along_rows(const FeatureGrid& grid, Visit visit) const {
     const auto padded_batch = static_cast<unsigned>(grid.padded_batch);
@@ -89,8 +97,9 @@ class Square {
       const unsigned column = first_column_ + y;
       if (feature >= grid.features || column >= grid.columns()) continue;
       const int64_t image = column % padded_batch;
+      const int64_t pixel = column / padded_batch;
       visit(cell(threadIdx.x, y), feature,
-            image < grid.batch ? image * grid.pixels + column / padded_batch : -1);
+            image < grid.batch && pixel < grid.pixels ? image * grid.pixels + pixel : -1);
     }
   }
 
@@ -161,26 +170,33 @@ FeatureGrid::FeatureGrid(const Shape& shape)
     : features(shape.back()),
       pixels(shape.size() == 4 ? shape[1] * shape[2] : 1),
       batch(shape.size() == 4 ? shape[0] : element_count(with_last_dim(shape, 1))),
-      padded_batch(round_up(batch, kChunk)) {
+      padded_batch(3 * round_up(batch, kChunk) <= 4 * batch ? round_up(batch, kChunk) : batch) {
   // Kernels count columns in 32 bits, a tile beyond the last one included.
   require(columns() <= int64_t{1} << 30, "a batch of shape {} is too large for the GPU kernels",
           shape);
 }
 
+int number_of(Layout layout) {
+  return static_cast<int>(layout.type) +
+         (layout.order == Layout::Order::kFeatures ? kFeaturesBit : 0);
+}
+
+Layout layout_numbered(int number) {
+  return {number >= kFeaturesBit ? Layout::Order::kFeatures : Layout::Order::kRows,
+          static_cast<DType>(number % kFeaturesBit)};
+}
+
 Layout layout_of(const Tensor& tensor) {
-  return {tensor.layout() >= kFeaturesBit ? Layout::Order::kFeatures : Layout::Order::kRows,
-          static_cast<DType>(tensor.layout() % kFeaturesBit)};
+  return layout_numbered(tensor.layout());
 }
 
 Tensor empty_in(Layout layout, const Shape& shape) {
-  int number = static_cast<int>(layout.type);
   int64_t count = element_count(shape);
   if (layout.order == Layout::Order::kFeatures) {
     const FeatureGrid grid(shape);
-    number += kFeaturesBit;
     count = grid.features * grid.columns();
   }
-  return Tensor::in_layout(shape, Device::kCuda, number, count * size_of(layout.type));
+  return Tensor::in_layout(shape, Device::kCuda, number_of(layout), count * size_of(layout.type));
 }
 
 Tensor to_layout(const Tensor& tensor, Layout layout) {
@@ -202,8 +218,7 @@ Tensor to_layout(const Tensor& tensor, Layout layout) {
 
 void finish_rows(const Tensor& source, const Tensor& target, const Tensor& bias,
                  const Epilogue& epilogue) {
-  const Tensor residual =
-      to_layout(epilogue.residual, {Layout::Order::kRows, layout_of(epilogue.residual).type});
+  const Tensor residual = to_rows(epilogue.residual);
   const RowWriter writer{bias.data(), Values(residual), epilogue.activation, target.dim(-1),
                          Values(target)};
   if (layout_of(source).order == Layout::Order::kRows) {
@@ -211,6 +226,20 @@ void finish_rows(const Tensor& source, const Tensor& target, const Tensor& bias,
   } else {
     launch_squares(features_to_rows, ToRows{FeatureGrid(source.shape()), Values(source), writer});
   }
+}
+
+Tensor unfold(const Tensor& images, const ConvGeometry& window) {
+  const int64_t channels = images.dim(3);
+  const Shape shape =
+      window.output_shape(images.shape(), channels * window.kernel_height * window.kernel_width);
+  Tensor windows = empty_in(layout_of(images), shape);
+  const FeatureGrid grid(shape);
+  for_each_cell(
+      channels, grid.columns(),
+      Unfold{static_cast<const uint16_t*>(images.raw()), FeatureGrid(images.shape()),
+             static_cast<int>(images.dim(1)), static_cast<int>(images.dim(2)), window,
+             static_cast<uint16_t*>(windows.raw()), grid, static_cast<unsigned>(shape[2])});
+  return windows;
 }
 
 void swap_inner_axes(const Tensor& source, const Tensor& target, int64_t rows, int64_t columns) {

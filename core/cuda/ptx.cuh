@@ -92,8 +92,7 @@ __device__ __forceinline__ void mma_m16n8k16(float (&sums)[4], const std::uint32
 }
 
 // WMMA on 16 x 16 f16 matrices in shared memory, sm_70. Both operands are stored with k as the slow
-// index. Addresses are aligned to 32 bytes, and `stride`, in elements, spans a multiple of 16
-// bytes.
+// index. Addresses are aligned to 32 bytes, and `stride`, in elements, spans a multiple of that.
 
 using WmmaA =
     nvcuda::wmma::fragment<nvcuda::wmma::matrix_a, 16, 16, 16, __half, nvcuda::wmma::col_major>;
@@ -103,6 +102,12 @@ using WmmaSums = nvcuda::wmma::fragment<nvcuda::wmma::accumulator, 16, 16, 16, f
 
 __device__ __forceinline__ void wmma_clear(WmmaSums& sums) {
   nvcuda::wmma::fill_fragment(sums, 0.F);
+}
+
+/// The lane's 8 sums. Which they are is not documented, but it is the same in every fragment.
+__device__ __forceinline__ float* wmma_values(WmmaSums& sums) {
+  static_assert(WmmaSums::num_elements == 8);
+  return sums.x;
 }
 
 template <class Operand>

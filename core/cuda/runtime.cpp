@@ -57,6 +57,15 @@ int device_architecture() {
          device_attribute(cudaDevAttrComputeCapabilityMinor);
 }
 
+int multiprocessor_count() {
+  return device_attribute(cudaDevAttrMultiProcessorCount);
+}
+
+int shared_bytes_for_each_of(int blocks) {
+  return device_attribute(cudaDevAttrMaxSharedMemoryPerMultiprocessor) / blocks -
+         device_attribute(cudaDevAttrReservedSharedMemoryPerBlock);
+}
+
 double seconds_on_stream(const std::function<void()>& work) {
   const Event start;
   const Event end;
@@ -83,6 +92,16 @@ void Event::record() const {
 
 void Event::wait() const {
   check(cudaEventSynchronize(event_), "work on the GPU");
+}
+
+bool Event::is_done() const {
+  const cudaError_t status = cudaEventQuery(event_);
+  if (status != cudaErrorNotReady) {
+    check(status, "work on the GPU");
+    return true;
+  }
+  static_cast<void>(cudaGetLastError());
+  return false;
 }
 
 double Event::seconds_since(const Event& earlier) const {

@@ -25,6 +25,9 @@ cudaStream_t stream();
 
 /// The compute capability, such as 80.
 int device_architecture();
+int multiprocessor_count();
+/// The most shared memory that a block may have if `blocks` are to share a multiprocessor.
+int shared_bytes_for_each_of(int blocks);
 
 /// The time on the GPU, between two events, of what `work` queues. Waits for it.
 double seconds_on_stream(const std::function<void()>& work);
@@ -40,6 +43,8 @@ class Event {
   void record() const;
   /// Returns at once if it was never recorded.
   void wait() const;
+  /// Whether wait() would return at once.
+  bool is_done() const;
   double seconds_since(const Event& earlier) const;
 
  private:

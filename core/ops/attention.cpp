@@ -1,9 +1,15 @@
+#include <utility>
+
 #include <shflbw/core/backend.h>
 #include <shflbw/core/cpu/decoding/decoding.h>
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/attention.h>
 #include <shflbw/core/ops/indexing.h>
 #include <shflbw/core/ops/softmax_terms.h>
+
+#ifdef SHFLBW_WITH_CUDA
+#include <shflbw/core/cuda/token_kernels.h>
+#endif
 
 namespace shflbw {
 namespace {
@@ -113,6 +119,46 @@ struct AttendToSlots {
   }
 };
 
+void require_slots_fit(const Tensor& queries, const Tensor& keys, const Tensor& values,
+                       const Tensor& slots) {
+  require(slots.dim(0) == queries.rows() && keys.dim(-1) == queries.dim(-1) &&
+              keys.shape() == values.shape(),
+          "attention: queries {}, keys {}, values {} and slots {} do not fit", queries.shape(),
+          keys.shape(), values.shape(), slots.shape());
+}
+
+/// Makes room for `fresh` after the first `size` entries. `layout` is one in row order whose values
+/// have `type`, and is the same in every call.
+void grow_pool(Tensor& pool, int64_t size, const Tensor& fresh, int layout = Tensor::kPlainLayout,
+               DType type = DType::kF32) {
+  constexpr int64_t kFirstSteps = 32;
+  require(!pool.defined() || pool.layout() == layout, "a layer's kernel changed while decoding");
+  if (pool.defined() && size + fresh.rows() <= pool.dim(0)) return;
+  const Device device = fresh.device();
+  const int64_t capacity = 2 * size + kFirstSteps * fresh.rows();
+  const int64_t entry_bytes = fresh.dim(-1) * size_of(type);
+  Tensor larger =
+      Tensor::in_layout({capacity, fresh.dim(-1)}, device, layout, capacity * entry_bytes);
+  if (size > 0) backend(device).copy(pool.raw(), device, larger.raw(), device, size * entry_bytes);
+  pool = std::move(larger);
+}
+
+void append_to_pool(Tensor& pool, int64_t size, const Tensor& fresh) {
+  grow_pool(pool, size, fresh);
+  pool.slice(size, size + fresh.rows()).copy_from(fresh.reshape({fresh.rows(), fresh.dim(-1)}));
+}
+
+#ifdef SHFLBW_WITH_CUDA
+bool has_gpu_kernel(const Tensor& queries, int64_t heads) {
+  return queries.device() == Device::kCuda && cuda::can_attend(queries.dim(-1) / heads);
+}
+
+void grow_gpu_pool(Tensor& pool, int64_t size, const Tensor& fresh) {
+  const DType type = cuda::layout_of(fresh).type;
+  grow_pool(pool, size, fresh, cuda::number_of({cuda::Layout::Order::kRows, type}), type);
+}
+#endif
+
 }  // namespace
 
 Variable attention_scores(const Variable& queries, const Variable& keys, int64_t heads) {
@@ -163,14 +209,19 @@ Tensor attend_within(const Tensor& queries, const Tensor& keys, const Tensor& va
                      const Tensor& lengths, int64_t heads) {
   const int64_t width = queries.dim(-1);
   const float scale = head_scale(width, heads);
-  if (queries.device() != Device::kCpu || !cpu::can_attend(width / heads)) {
-    return attend(masked_softmax(attention_scores(queries, keys, heads), lengths, false), values)
-        .value();
-  }
   require(queries.rank() == 3 && keys.shape() == Shape{queries.dim(0), keys.dim(1), width} &&
               values.shape() == keys.shape() && lengths.size() == queries.dim(0),
           "attend_within: queries {}, keys {}, values {} and lengths {} do not fit",
           queries.shape(), keys.shape(), values.shape(), lengths.shape());
+#ifdef SHFLBW_WITH_CUDA
+  if (has_gpu_kernel(queries, heads)) {
+    return cuda::attend({queries, keys, values, heads, scale, lengths});
+  }
+#endif
+  if (queries.device() != Device::kCpu || !cpu::can_attend(width / heads)) {
+    return attend(masked_softmax(attention_scores(queries, keys, heads), lengths, false), values)
+        .value();
+  }
   require_ids_within(lengths, 0, keys.dim(1) + 1);
   Tensor out = Tensor::empty_like(queries);
   cpu::attend_rows({queries.data(), keys.data(), values.data(), heads, width / heads, scale,
@@ -183,10 +234,13 @@ Tensor attend_to_slots(const Tensor& queries, const Tensor& keys, const Tensor& 
                        const Tensor& slots, int64_t heads) {
   const int64_t width = queries.dim(-1);
   const int64_t length = slots.dim(1);
-  require(slots.dim(0) == queries.rows() && keys.dim(1) == width && keys.shape() == values.shape(),
-          "attend_to_slots: queries {}, keys {}, values {} and slots {} do not fit",
-          queries.shape(), keys.shape(), values.shape(), slots.shape());
+  require_slots_fit(queries, keys, values, slots);
   const float scale = head_scale(width, heads);
+#ifdef SHFLBW_WITH_CUDA
+  if (has_gpu_kernel(queries, heads)) {
+    return cuda::attend({queries, keys, values, heads, scale, {}, slots});
+  }
+#endif
   Tensor out = Tensor::empty_like(queries);
   if (out.device() == Device::kCpu && cpu::can_attend(width / heads)) {
     cpu::attend_rows({queries.data(), keys.data(), values.data(), heads, width / heads, scale, 1,
@@ -199,6 +253,26 @@ Tensor attend_to_slots(const Tensor& queries, const Tensor& keys, const Tensor& 
                AttendToSlots{queries.data(), keys.data(), values.data(), slots.data<int32_t>(),
                              length, heads, width / heads, scale, scratch.data(), out.data()});
   return out;
+}
+
+Tensor KeyValuePool::append_and_attend(const Tensor& queries, const Tensor& keys,
+                                       const Tensor& values, const Tensor& slots, int64_t heads) {
+  require_slots_fit(queries, keys, values, slots);
+  require(keys.rows() == queries.rows(), "attention: new keys {} do not fit queries {}",
+          keys.shape(), queries.shape());
+  const int64_t first_new = std::exchange(size_, size_ + keys.rows());
+#ifdef SHFLBW_WITH_CUDA
+  const float scale = head_scale(queries.dim(-1), heads);
+  if (has_gpu_kernel(queries, heads)) {
+    grow_gpu_pool(keys_, first_new, keys);
+    grow_gpu_pool(values_, first_new, values);
+    return cuda::attend(
+        {queries, keys_, values_, heads, scale, {}, slots, keys, values, first_new});
+  }
+#endif
+  append_to_pool(keys_, first_new, keys);
+  append_to_pool(values_, first_new, values);
+  return attend_to_slots(queries.plain(), keys_, values_, slots, heads);
 }
 
 }  // namespace shflbw

@@ -1,8 +1,13 @@
+#include <algorithm>
 #include <span>
 
 #include <shflbw/core/loops.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/ops/indexing.h>
+
+#ifdef SHFLBW_WITH_CUDA
+#include <shflbw/core/cuda/layouts.h>
+#endif
 
 namespace shflbw {
 namespace {
@@ -72,6 +77,75 @@ struct LookUpBackward {
   }
 };
 
+#ifdef SHFLBW_WITH_CUDA
+// A GPU needs far more tasks than that, so there the tokens are sorted by id first. A token finds
+// its place by counting those that come before it.
+struct SortTokens {
+  const int32_t* ids;
+  int64_t tokens;
+  int32_t* sorted;
+  /// For each place, the number of tokens with its id if it is the first of them, and otherwise 0.
+  int32_t* run_lengths;
+
+  template <class Lanes>
+  SHFLBW_HOST_DEVICE void operator()(int64_t token, Lanes lanes) const {
+    const int32_t id = ids[token];
+    const float lower = lanes.sum(tokens, [&](int64_t i) { return ids[i] < id ? 1.F : 0.F; });
+    const auto is_same = [&](int64_t i) { return ids[i] == id ? 1.F : 0.F; };
+    const float earlier = lanes.sum(token, is_same);
+    const float length = earlier == 0 ? lanes.sum(tokens, is_same) : 0;
+    lanes.once([&] {
+      const auto place = static_cast<int32_t>(lower + earlier);
+      sorted[place] = static_cast<int32_t>(token);
+      run_lengths[place] = static_cast<int32_t>(length);
+    });
+  }
+};
+
+/// Adds in the same order as LookUpBackward.
+struct SumRunsOfTokens {
+  LookUpBackward look_up;
+  const int32_t* sorted;
+  const int32_t* run_lengths;
+
+  SHFLBW_HOST_DEVICE void operator()(int64_t place, int64_t c) const {
+    const int64_t end = place + run_lengths[place];
+    if (end == place) return;
+    float* entry = look_up.table_grad + look_up.ids[sorted[place]] * look_up.width + c;
+    float sum = *entry;
+    for (int64_t i = place; i < end; ++i) {
+      sum += look_up.scale * look_up.grad[sorted[i] * look_up.width + c];
+    }
+    *entry = sum;
+  }
+};
+#endif
+
+void add_to_table(Device device, const LookUpBackward& look_up) {
+  const int64_t tokens = look_up.tokens;
+#ifdef SHFLBW_WITH_CUDA
+  // Sorting takes time in the square of the tokens, so a very large batch goes in parts.
+  constexpr int64_t kMostSorted = 16384;
+  if (device == Device::kCuda) {
+    for (int64_t first = 0; first < tokens; first += kMostSorted) {
+      LookUpBackward part = look_up;
+      part.grad += first * part.width;
+      part.ids += first;
+      part.tokens = std::min(kMostSorted, tokens - first);
+      const Tensor places = Tensor::empty({2, part.tokens}, device, DType::kI32);
+      auto* sorted = places.data<int32_t>();
+      int32_t* run_lengths = sorted + part.tokens;
+      cuda::for_each_row(part.tokens, part.tokens,
+                         SortTokens{part.ids, part.tokens, sorted, run_lengths});
+      cuda::for_each_cell(part.tokens, part.width, SumRunsOfTokens{part, sorted, run_lengths});
+    }
+    return;
+  }
+#endif
+  for_each_row(device, ceil_div(look_up.width, LookUpBackward::kStrip),
+               tokens * LookUpBackward::kStrip, look_up);
+}
+
 template <class T>
 struct TakeRows {
   const T* source;
@@ -87,7 +161,8 @@ template <class T>
 void take_typed_rows(const Tensor& source, const Tensor& indices, const Tensor& out) {
   const int64_t width = out.size() / indices.size();
   for_each_cell(out.device(), indices.size(), width,
-                TakeRows<T>{source.data<T>(), indices.data<int32_t>(), width, out.data<T>()});
+                TakeRows<T>{static_cast<const T*>(source.raw()), indices.data<int32_t>(), width,
+                            static_cast<T*>(out.raw())});
 }
 
 }  // namespace
@@ -130,23 +205,47 @@ Variable embedding(const Variable& table, const Tensor& ids, float scale, const 
   return Variable::record(out, {&table}, [=](const Tensor& grad, InputGradients& inputs) {
     const auto table_grad = inputs.buffer(0);
     if (!table_grad.accumulate) fill(table_grad.tensor, 0);
-    for_each_row(device, ceil_div(width, LookUpBackward::kStrip),
-                 ids.size() * LookUpBackward::kStrip,
-                 LookUpBackward{grad.data(), ids.data<int32_t>(), ids.size(), width, scale,
-                                table_grad.tensor.data()});
+    add_to_table(device, {grad.data(), ids.data<int32_t>(), ids.size(), width, scale,
+                          table_grad.tensor.data()});
   });
+}
+
+Tensor to_input_layout(int layout, const Tensor& tensor) {
+#ifdef SHFLBW_WITH_CUDA
+  if (tensor.device() == Device::kCuda)
+    return cuda::to_layout(tensor, cuda::layout_numbered(layout));
+#endif
+  require(layout == Tensor::kPlainLayout, "no kernel on the CPU asks for the layout {}", layout);
+  return tensor.plain();
+}
+
+Tensor in_row_order(const Tensor& tensor) {
+#ifdef SHFLBW_WITH_CUDA
+  if (tensor.device() == Device::kCuda && tensor.layout() != Tensor::kPlainLayout) {
+    return cuda::to_rows(tensor);
+  }
+#endif
+  return tensor.plain();
 }
 
 Tensor take_rows(const Tensor& source, const Tensor& indices) {
   require_ids_within(indices, 0, source.dim(0));
+  const Tensor rows = in_row_order(source);
   Shape shape = source.shape();
   shape[0] = indices.size();
-  Tensor out = Tensor::empty(shape, source.device(), source.dtype());
+  const bool has_halves = rows.layout() != Tensor::kPlainLayout;
+  Tensor out =
+      has_halves ? Tensor::in_layout(shape, rows.device(), rows.layout(), 2 * element_count(shape))
+                 : Tensor::empty(shape, rows.device(), rows.dtype());
   if (out.size() == 0) return out;
-  if (source.dtype() == DType::kI32) {
-    take_typed_rows<int32_t>(source, indices.to(out.device()), out);
+  require(rows.dtype() == DType::kF32 || rows.dtype() == DType::kI32,
+          "take_rows takes f32 or i32, not {}", to_string(rows.dtype()));
+  if (has_halves) {
+    take_typed_rows<uint16_t>(rows, indices.to(out.device()), out);
+  } else if (rows.dtype() == DType::kI32) {
+    take_typed_rows<int32_t>(rows, indices.to(out.device()), out);
   } else {
-    take_typed_rows<float>(source.plain(), indices.to(out.device()), out);
+    take_typed_rows<float>(rows, indices.to(out.device()), out);
   }
   return out;
 }

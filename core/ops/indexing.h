@@ -16,7 +16,14 @@ Variable concatenate(const Variable& a, const Variable& b);
 Variable embedding(const Variable& table, const Tensor& ids, float scale = 1,
                    const Tensor& positions = {});
 
-/// The entries of an f32 or i32 tensor's first axis that the i32 `indices` name.
+/// Converts to a PackedKernel::input_layout, unless the tensor has it.
+Tensor to_input_layout(int layout, const Tensor& tensor);
+
+/// In the order of a plain tensor. What a GPU's packed kernel left in 16 bits keeps that type.
+Tensor in_row_order(const Tensor& tensor);
+
+/// The entries of an f32 or i32 tensor's first axis that the i32 `indices` name. The result
+/// is in row order.
 Tensor take_rows(const Tensor& source, const Tensor& indices);
 
 /// Throws if a host tensor of ids leaves [low, high). Ids on a device are trusted: reading them

@@ -1,5 +1,10 @@
+#include <shflbw/core/ops/indexing.h>
 #include <shflbw/core/ops/layer_norm.h>
 #include <shflbw/core/ops/reductions.h>
+
+#ifdef SHFLBW_WITH_CUDA
+#include <shflbw/core/cuda/token_kernels.h>
+#endif
 
 namespace shflbw {
 namespace {
@@ -68,7 +73,23 @@ struct LayerNormParameterTerms {
   }
 };
 
+void require_norm_fits(const Tensor& x, const Tensor& weight, const Tensor& bias) {
+  require(weight.size() == x.dim(-1) && bias.size() == x.dim(-1),
+          "layer_norm: input {} does not fit weight {} and bias {}", x.shape(), weight.shape(),
+          bias.shape());
+}
+
 }  // namespace
+
+Tensor layer_norm_into(int layout, const Tensor& x, const Tensor& weight, const Tensor& bias) {
+  require_norm_fits(x, weight, bias);
+#ifdef SHFLBW_WITH_CUDA
+  if (x.device() == Device::kCuda) {
+    return cuda::layer_norm(x, weight, bias, kLayerNormEpsilon, cuda::layout_numbered(layout));
+  }
+#endif
+  return to_input_layout(layout, layer_norm(x, weight, bias).value());
+}
 
 Variable layer_norm(const Variable& x, const Variable& weight, const Variable& bias) {
   const Tensor input = x.value().plain();
@@ -76,9 +97,7 @@ Variable layer_norm(const Variable& x, const Variable& weight, const Variable& b
   const Device device = input.device();
   const int64_t rows = input.rows();
   const int64_t width = input.dim(-1);
-  require(gain.size() == width && bias.value().size() == width,
-          "layer_norm: input {} does not fit weight {} and bias {}", input.shape(), gain.shape(),
-          bias.shape());
+  require_norm_fits(input, gain, bias.value());
   const Tensor moments = Tensor::empty({rows, 2}, device);
   const Tensor out = Tensor::empty_like(input);
   for_each_row(

@@ -1,3 +1,4 @@
+#include <shflbw/core/backend.h>
 #include <shflbw/core/ops/additive_attention.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/attention.h>
@@ -12,6 +13,7 @@
 #include <shflbw/core/ops/pooling.h>
 #include <shflbw/core/ops/top_tokens.h>
 #include <shflbw/core/random.h>
+#include <shflbw/core/sparse/sparse_matrix.h>
 #include <shflbw/tasks/selftest/selftest.h>
 
 namespace shflbw::selftest {
@@ -34,7 +36,7 @@ class OpRunner {
 
   /// Compares the tensors that `op` returns.
   void values(const std::string& name, const std::vector<Shape>& shapes,
-              const std::function<Results(const Inputs&)>& op) const {
+              const std::function<Results(const Inputs&)>& op, double tolerance = 1e-4) const {
     const auto compute = [&](Device device) {
       Random random(derive_seed(seed_, name));
       dropout_random() = Random(seed_);
@@ -44,7 +46,7 @@ class OpRunner {
       }
       return op(inputs);
     };
-    checks_.run(name, 1e-4, to_string(shapes[0]),
+    checks_.run(name, tolerance, to_string(shapes[0]),
                 [&] { return worst_error(compute(device_), on_reference(compute)); });
   }
 
@@ -162,10 +164,47 @@ void check_sequence_ops(const OpRunner& run) {
     const Tensor slots = ids_like(x, {0, 2, 4, 0, 1, 3}).reshape({2, 3});
     return Results{attend_to_slots(x[0].value(), x[1].value(), x[2].value(), slots, 2)};
   });
+  // Heads whose matrices are aligned for tensor cores.
+  run.gradients("attention", {{2, 4, 16}, {2, 8, 16}, {2, 8, 16}},
+                [](const Inputs& x) { return attend(attention_scores(x[0], x[1], 2), x[2]); });
   for (const int64_t width : {45, 601}) {
     run.gradients(
         "additive attention", {{2, 3, width}, {2, 4, width}, {width}, {1}},
         [](const Inputs& x) { return additive_scores(x[0], x[1], with_norm(x[2], x[3])); });
+  }
+}
+
+/// What a packed Transformer does between its products, in the layout that those ask for.
+void check_ops_in_layout(const OpRunner& run, const std::function<int(Device)>& layout_on) {
+  constexpr double kHalfPrecision = 4e-3;
+  const auto in_layout = [&](const Variable& x) {
+    return to_input_layout(layout_on(x.device()), x.value());
+  };
+  const auto normalise = [&](const Inputs& x) {
+    const auto norm = [&](int layout, const Tensor& input) {
+      return layer_norm_into(layout, input, x[1].value(), x[2].value());
+    };
+    return Results{norm(layout_on(x[0].device()), x[0].value()),
+                   norm(layout_on(x[0].device()), in_layout(x[0]))};
+  };
+  run.values("packed layer norm", {{11, 301}, {301}, {301}}, normalise, kHalfPrecision);
+
+  const auto attend_thrice = [&](const Inputs& x) {
+    KeyValuePool pool;
+    const auto step = [&](const std::vector<int32_t>& slots) {
+      return pool.append_and_attend(in_layout(x[3]), in_layout(x[4]), in_layout(x[5]),
+                                    ids_like(x, slots).reshape({3, -1}), 2);
+    };
+    return Results{attend_within(in_layout(x[0]), in_layout(x[1]), in_layout(x[2]),
+                                 ids_like(x, {67, 2, 32}), 2),
+                   step({0, 1, 2}), step({1, 3, 0, 4, 0, 5})};
+  };
+  // Heads of whole chunks, of parts of them, and too wide for the GPU's kernel.
+  for (const int64_t width : {80, 10, 1600}) {
+    const Shape memory = {3, 67, width};
+    const Shape step = {3, 1, width};
+    run.values("packed attention", {{3, 3, width}, memory, memory, step, step, step}, attend_thrice,
+               kHalfPrecision);
   }
 }
 
@@ -178,6 +217,12 @@ void check_ops(Checks& checks, Device device, uint64_t seed) {
   check_norms_and_pooling(run);
   check_indexing_and_losses(run);
   check_sequence_ops(run);
+  const Tensor one = Tensor::from<float>({1}, {1, 1});
+  const SparseMatrix kept = SparseMatrix::pack(one, {Pattern::kVector, 1, 1, 1, {0}, {1}});
+  check_ops_in_layout(run,
+                      [&](Device on) { return backend(on).pack_dense(one, {})->input_layout(); });
+  check_ops_in_layout(run,
+                      [&](Device on) { return backend(on).pack_sparse(kept, {})->input_layout(); });
 }
 
 }  // namespace shflbw::selftest

@@ -158,7 +158,11 @@ std::vector<PackedCase> packed_cases(int64_t vector, Random& random) {
       // More tokens than the widest tile has columns.
       {{rows, {between(257, 300), between(130, 170)}}, vector, {kRelu, {}, true}, true, random},
       {{rows, {3, between(22, 40), between(1, 40)}}, vector, {kGelu}, true, random},
-      {{rows, {9, 5, 4, between(2, 6)}, {{3, 3, 2, 1}}}, vector, {kRelu, {}, true}, false, random},
+      {{rows, {5, between(70, 90)}}, vector, {kNone}, true, random},
+      // A GPU takes these batches through the window, and unfolds the smaller ones after them.
+      {{rows, {15, 5, 4, between(4, 6)}, {{3, 3, 2, 1}}}, vector, {kRelu, {}, true}, false, random},
+      {{rows, {8, 3, 4, between(2, 40)}, {{1, 1, 2, 0}}}, vector, {kNone, {}, true}, false, random},
+      {{rows, {7, 3, 3, between(1, 4)}, any_window}, vector, {kNone}, false, random},
       {{rows, {1, 4, 3, 3}, {{7, 7, 2, 3}}}, vector, {kNone}, true, random},
       {{rows, {between(1, 3), between(3, 4), 3, between(1, 12)}, any_window},
        vector,

@@ -89,7 +89,7 @@ BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
       SparseMatrix::pack(is_int8 ? values : values.cast(settings.storage).cast(DType::kF32), mask);
   bias = random.uniform_tensor({layer.rows}, -1, 1);
   input = random.uniform_tensor(layer.input, -1, 1).to(settings.device);
-  // On a GPU a linear layer is the bare 16-bit product: cuBLAS would need another pass for a bias.
+  // On a GPU a linear layer is the bare 16-bit product, as in the paper.
   const bool is_bare =
       settings.device == Device::kCuda && !layer.convolution && settings.keeps_layout;
   if (is_bare) bias = {};

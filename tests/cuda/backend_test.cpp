@@ -2,6 +2,11 @@
 
 #include <shflbw/core/cuda/runtime.h>
 #include <shflbw/core/device_probe.h>
+#include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/attention.h>
+#include <shflbw/core/ops/convolution.h>
+#include <shflbw/core/ops/indexing.h>
+#include <shflbw/core/ops/linear.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/models/resnet.h>
 #include <shflbw/optim/optimizer.h>
@@ -46,17 +51,20 @@ TEST_F(CudaBackend, KeepsToTheGpuInUse) {
 TEST_F(CudaBackend, UploadsWithoutWaitingAndLetsTheSourceChange) {
   const Tensor host = Tensor::zeros({1});
   std::vector<Tensor> uploads;
-  // More than the ring has buffers.
   for (int i = 0; i < 40; ++i) {
     host.data()[0] = static_cast<float>(i);
     uploads.push_back(host.to(kGpu));
-    if (i == 15) {
-      EXPECT_EQ(counters().host_waits, 0);
-    }
   }
+  EXPECT_EQ(counters().host_waits, 0);
   for (int i = 0; i < 40; ++i) EXPECT_EQ(uploads[i].item(), i);
-  const Tensor large = Random(1).uniform_tensor({(9 << 20) / 4 + 1}, -1, 1);
-  EXPECT_TRUE(identical(large.to(kGpu), large));
+  // Each takes three buffers. The second round finds some that are free again.
+  for (int round = 0; round < 2; ++round) {
+    const Tensor first = Random(round).uniform_tensor({(9 << 20) / 4 + 1}, -1, 1);
+    const Tensor second = Random(round + 2).uniform_tensor(first.shape(), -1, 1);
+    const Tensor uploaded = first.to(kGpu);
+    EXPECT_TRUE(identical(second.to(kGpu), second));
+    EXPECT_TRUE(identical(uploaded, first));
+  }
 }
 
 TEST_F(CudaBackend, GivesUpIdleMemoryBeforeItRunsOut) {
@@ -86,9 +94,10 @@ TEST_F(CudaBackend, ASteadyStepNeitherWaitsNorAllocatesNorPlans) {
 }
 
 TEST_F(CudaBackend, TimesTilesOnceAndAllGiveTheSameBits) {
+  emulator::settings().multiprocessors = 2;
   const SparseMatrix weight = random_sparse(64, 100, 32, 0.5);
   const auto kernel = backend(kGpu).pack_sparse(weight, {});
-  const Tensor input = Random(1).normal_tensor({200, 100}).to(kGpu);
+  const Tensor input = Random(1).normal_tensor({300, 100}).to(kGpu);
   const Tensor first = kernel->apply(input, {});
   const int64_t first_launches = counters().launches;
   counters() = {};
@@ -102,11 +111,103 @@ TEST_F(CudaBackend, TimesTilesOnceAndAllGiveTheSameBits) {
   }
 }
 
+TEST_F(CudaBackend, ASplitProductIsTheSameWhicheverBlockComesLast) {
+  using enum emulator::Order;
+  const SparseMatrix weight = random_sparse(64, 600, 32, 0.5);
+  const Tensor input = Random(1).normal_tensor({20, 600});
+  const auto kernel = backend(kGpu).pack_sparse(weight, {});
+  const Tensor first = kernel->apply(input.to(kGpu), {}).to(Device::kCpu);
+  EXPECT_MENTIONS(kernel->description(), "x64 split");
+  EXPECT_TRUE(near(first, linear(input, weight.to_dense()).value(), 2e-3));
+  for (const emulator::Order order : {kForward, kBackward}) {
+    emulator::settings().order = order;
+    EXPECT_TRUE(identical(kernel->apply(input.to(kGpu), {}), first));
+  }
+}
+
+TEST_F(CudaBackend, ADenseLayerIsOneOperation) {
+  const Tensor weight = Random(1).normal_tensor({24, 24}, 0.2F);
+  const Tensor bias = Random(2).normal_tensor({24});
+  const Tensor images = Random(3).normal_tensor({2, 3, 3, 24});
+  for (const PackSpec& spec : {PackSpec{bias}, PackSpec{bias, ConvGeometry{}}}) {
+    const auto kernel = backend(kGpu).pack_dense(weight, spec);
+    const Tensor input = to_input_layout(kernel->input_layout(), images.to(kGpu));
+    for (const Activation activation : {Activation::kRelu, Activation::kNone}) {
+      for (const bool adds : {false, true}) {
+        const Epilogue epilogue{activation, adds ? input : Tensor(), true};
+        kernel->apply(input, epilogue);
+        counters() = {};
+        const Tensor output = kernel->apply(input, epilogue);
+        EXPECT_EQ(counters().operations, 1) << kernel->description();
+        // The algorithm that failed in the first call is not tried again.
+        EXPECT_EQ(counters().cudnn_failed_calls, 0);
+        const auto on_cpu = backend(Device::kCpu).pack_dense(weight, spec);
+        EXPECT_TRUE(
+            near(output, on_cpu->apply(images, {activation, adds ? images : Tensor()}), 4e-3));
+      }
+    }
+  }
+}
+
+TEST_F(CudaBackend, TakesTheNextAlgorithmWhenOneFailsToRun) {
+  const Tensor images = Random(1).normal_tensor({1, 5, 7, 2});
+  const Tensor filters = Random(2).normal_tensor({3, 2, 3, 3});
+  const ConvGeometry window{3, 3, 1, 1};
+  EXPECT_TRUE(near(conv2d(images.to(kGpu), filters.to(kGpu), window).value(),
+                   conv2d(images, filters, window).value(), 5e-3));
+  EXPECT_EQ(counters().cudnn_failed_calls, 1);
+}
+
+TEST_F(CudaBackend, TrainingAttendsWithOneProductForAllHeads) {
+  for (const int64_t keys : {4, 5}) {
+    const Tensor queries = Random(1).normal_tensor({2, 3, 64});
+    const Tensor memory = Random(2).normal_tensor({2, keys, 64});
+    const Tensor on_gpu[] = {queries.to(kGpu), memory.to(kGpu)};
+    counters() = {};
+    const Tensor scores = attention_scores(on_gpu[0], on_gpu[1], 16).value();
+    // The upload of the addresses, and the product.
+    EXPECT_EQ(counters().operations, 2);
+    EXPECT_TRUE(near(scores, attention_scores(queries, memory, 16).value(), 5e-3));
+  }
+}
+
+TEST_F(CudaBackend, AnEmbeddingsGradientFillsTheGpu) {
+  constexpr int64_t kTokens = 600;
+  Random random(1);
+  std::vector<int32_t> ids(kTokens);
+  for (int32_t& id : ids) id = static_cast<int32_t>(random.below(1 + random.below(90)));
+  const Tensor grad = random.normal_tensor({kTokens, 70});
+  const auto gradient_on = [&](Device device) {
+    const Variable table = Variable::leaf(Tensor::zeros({100, 70}, device));
+    const Variable loss = dot(embedding(table, Tensor::from(ids).to(device), 2), grad.to(device));
+    loss.backward();
+    return table.grad();
+  };
+  EXPECT_TRUE(identical(gradient_on(kGpu), gradient_on(Device::kCpu)));
+  // A thread for each token and column, two tokens to a block.
+  EXPECT_EQ(counters().most_blocks, kTokens / 2);
+}
+
+TEST_F(CudaBackend, ThePoolKeepsItsEntriesWhenItGrows) {
+  const int layout = backend(kGpu).pack_sparse(random_sparse(16, 16, 16, 1), {})->input_layout();
+  KeyValuePool on_cpu;
+  KeyValuePool on_gpu;
+  std::vector<int32_t> slots;
+  for (int32_t step = 0; step < 40; ++step) {
+    slots.push_back(step);
+    const Tensor seen = Tensor::from(slots, {1, step + 1});
+    const Tensor x = Random(step).normal_tensor({1, 1, 16}, 0.5F);
+    const Tensor packed = to_input_layout(layout, x.to(kGpu));
+    ASSERT_TRUE(near(on_gpu.append_and_attend(packed, packed, packed, seen.to(kGpu), 2),
+                     on_cpu.append_and_attend(x, x, x, seen, 2), 4e-3));
+  }
+}
+
 TEST_F(CudaBackend, LayersHandOnTheirLayoutsWithoutConversion) {
   const SparseMatrix weight = random_sparse(24, int64_t{24} * 9, 16, 0.5);
   const PackSpec spec{.convolution = ConvGeometry{3, 3, 1, 1}};
   const Tensor filters = weight.to_dense().reshape({24, 24, 3, 3});
-  const Tensor images = Random(1).normal_tensor({1, 3, 2, 24});
+  const Tensor images = Random(1).normal_tensor({7, 3, 2, 24});
   const auto chain = [](PackedKernel& first, PackedKernel& second, const Tensor& input) {
     const Tensor hidden = first.apply(input, {Activation::kRelu, {}, true});
     counters() = {};

@@ -36,6 +36,8 @@ class CudaCommands : public TinyRuns {
     EXPECT_EQ(outcome.status, 0) << outcome.err;
     EXPECT_NE(outcome.out, "");
   }
+
+  int runs = 0;
 };
 
 TEST_F(CudaCommands, ResNetThroughEverySchedule) {
@@ -45,7 +47,42 @@ TEST_F(CudaCommands, ResNetThroughEverySchedule) {
        " {type: finetune, steps: 2, loss: {distill: 0.5}, validation: {keep: average}}]"});
   expect_success(
       {"eval", path("gpu/model.safetensors"), "--data", path("data"), "--kernels", "auto"});
+  // Neither validation, the teacher nor evaluation may depend on a timing.
+  EXPECT_GT(emulator::counters().cudnn_rankings, 0);
+  EXPECT_EQ(emulator::counters().cudnn_timed_rankings, 0);
   expect_success({"bench", path("gpu/model.safetensors"), "--batch-size", "1", "--seconds", "0"});
+  EXPECT_GT(emulator::counters().cudnn_timed_rankings, 0);
+}
+
+TEST_F(CudaCommands, ValidatesInThePrecisionOfTraining) {
+  const auto validation_loss = [&](const std::string& device) {
+    summary(device,
+            {"stages=[{type: train, steps: 2}]", "--gpu-training=f32", "--device=" + device});
+    return records(device, "validation").at(0)["loss"].number();
+  };
+  // In f16 they would differ from the fourth digit on.
+  EXPECT_NEAR(validation_loss("cuda"), validation_loss("cpu"), 2e-6);
+}
+
+TEST_F(CudaCommands, AStepWaitsTwiceWhateverItAccumulates) {
+  for (const char* model : {"images", "text"}) {
+    config = model;
+    for (const int accumulate : {1, 6}) {
+      // Two runs that differ by one step. The first of all fills the caches.
+      const auto waits = [&](int steps) {
+        emulator::counters() = {};
+        summary(fmt::format("{}-{}-{}", model, accumulate, runs++),
+                {fmt::format("stages=[{{type: train, steps: {}, validation: {{every_epochs: 0}}}}]",
+                             steps),
+                 fmt::format("optimizer.accumulate={}", accumulate), "log.every_steps=1",
+                 "--device=cuda"});
+        return emulator::counters().host_waits;
+      };
+      if (accumulate == 1) waits(1);
+      const int64_t one_step = waits(1);
+      EXPECT_EQ(waits(2) - one_step, 2) << model << ", accumulating " << accumulate;
+    }
+  }
 }
 
 TEST_F(CudaCommands, Transformer) {
@@ -79,7 +116,7 @@ TEST_F(CudaCommands, BenchTimesAgainstCublas) {
   const Outcome outcome =
       run_shflbw({"bench", "--shape", "64,70,96", "--device", "cuda", "--seconds", "0", "--json"});
   ASSERT_EQ(outcome.status, 0) << outcome.err;
-  expect_contains(outcome.out, "sparse m16n8k16 f16 32x");
+  expect_contains(outcome.out, "sparse m16n8k16 f16 ");
   EXPECT_GT(outcome.json()["geomean"].number(), 0);
 }
 

@@ -5,6 +5,7 @@
 
 #include <shflbw/core/cuda/layouts.h>
 #include <shflbw/core/device_probe.h>
+#include <shflbw/tasks/speed/cases.h>
 
 #include "emulated_gpu.h"
 
@@ -102,6 +103,96 @@ TEST_F(CudaCounters, AShallowLayerPaysForPadding) {
   EXPECT_LT(count(layer).multiply_adds, 2);
 }
 
+TEST_F(CudaCounters, OnePictureCostsAnEighthOfEight) {
+  for (const ConvGeometry& window : {ConvGeometry{}, ConvGeometry{3, 3, 1, 1}}) {
+    const int64_t taps = window.kernel_height * window.kernel_width;
+    const auto kernel =
+        backend(kGpu).pack_sparse(random_sparse(64, 64 * taps, 32, 0.25), {.convolution = window});
+    const auto multiply_adds = [&](int64_t batch) {
+      emulator::counters() = {};
+      kernel->apply(Tensor::zeros({batch, 14, 14, 64}, kGpu), {.keep_layout = true});
+      backend(kGpu).synchronize();
+      return static_cast<double>(emulator::counters().multiply_adds);
+    };
+    // 196 pixels take 13 warps of 16 columns, and 8 times as many take 98.
+    EXPECT_DOUBLE_EQ(multiply_adds(1) / multiply_adds(8), 13. / 98);
+  }
+}
+
+/// Groups that all keep the same columns, which is quick to make and is enough for a launch.
+SparseMatrix even_sparse(int64_t rows, int64_t columns, int64_t vector, double sparsity) {
+  SparseMatrix weight = random_sparse(vector, columns, vector, 0);
+  weight.rows = rows;
+  weight.row_order = natural_row_order(rows, vector);
+  weight.offsets = {0};
+  for (int64_t group = 0; group < weight.groups(); ++group) {
+    for (int32_t i = 0; i < std::lround(columns * (1 - sparsity)); ++i)
+      weight.column_ids.push_back(i);
+    weight.offsets.push_back(static_cast<int32_t>(weight.column_ids.size()));
+  }
+  weight.values.resize(weight.column_ids.size() * vector);
+  return weight;
+}
+
+TEST_F(CudaCounters, ThePapersLinearLayersFillAnA100) {
+  emulator::settings().runs_kernels = false;
+  std::vector<BenchCase> layers = transformer_suite(INT64_MAX);
+  std::ranges::copy(gnmt_suite(INT64_MAX), std::back_inserter(layers));
+  int64_t fewest = INT64_MAX;
+  for (const BenchCase& layer : layers) {
+    for (const int64_t vector : {32, 64, 128}) {
+      for (const double sparsity : {0.5, 0.75, 0.95}) {
+        const auto kernel = backend(kGpu).pack_sparse(
+            even_sparse(layer.rows, layer.columns(), vector, sparsity), {});
+        const Tensor input =
+            cuda::empty_in(cuda::layout_numbered(kernel->input_layout()), layer.input);
+        emulator::counters() = {};
+        // This launches every tile that the kernel might choose.
+        kernel->apply(input, {.keep_layout = true});
+        backend(kGpu).synchronize();
+        EXPECT_GT(emulator::counters().launches, 0);
+        EXPECT_GE(emulator::counters().fewest_blocks, 108) << layer.name << ", V = " << vector;
+        fewest = std::min(fewest, emulator::counters().fewest_blocks);
+      }
+    }
+  }
+  std::cout << fmt::format("The smallest launch has {} blocks.\n", fewest);
+}
+
+TEST_F(CudaCounters, OneTokenFillsAnA100Too) {
+  emulator::settings().runs_kernels = false;
+  for (const int64_t vector : {32, 64, 128}) {
+    const auto kernel = backend(kGpu).pack_sparse(even_sparse(1024, 1024, vector, 0.75), {});
+    const Tensor input = cuda::empty_in(cuda::layout_numbered(kernel->input_layout()), {1, 1024});
+    emulator::counters() = {};
+    kernel->apply(input, {});
+    EXPECT_EQ(emulator::counters().launches, 1);
+    EXPECT_EQ(emulator::counters().fewest_blocks, 128);
+    EXPECT_MENTIONS(kernel->description(), "split");
+  }
+}
+
+TEST_F(CudaCounters, TwoBlocksOfEveryTileShareAMultiprocessor) {
+  emulator::settings().runs_kernels = false;
+  // The KiB of shared memory on a multiprocessor, of which each block costs one more than it asks.
+  for (const auto& [architecture, kibibytes] :
+       {std::pair{80, 164}, {86, 100}, {89, 100}, {90, 228}}) {
+    emulator::settings().architecture = architecture;
+    for (const int64_t vector : {16, 32, 64, 128}) {
+      for (const auto& kernel :
+           pack_sparse_variants(kGpu, random_sparse(vector, 9, vector, 1), {})) {
+        kernel->apply(Tensor::zeros({8, 9}, kGpu), {.keep_layout = true});
+        const int64_t bytes = emulator::counters().shared_bytes;
+        EXPECT_LE(2 * (bytes + 1024), kibibytes * 1024) << kernel->description();
+        // It has 4 stages of 12 KiB where they fit, and else 3.
+        if (kernel->description().ends_with("64x128")) {
+          EXPECT_EQ(bytes, 4608 + (kibibytes > 100 ? 4 : 3) * 12 * 1024);
+        }
+      }
+    }
+  }
+}
+
 TEST_F(CudaCounters, NoTileOfEitherMmaPathHasBankConflicts) {
   emulator::settings().counts_traffic = true;
   for (const int architecture : {75, 80}) {
@@ -110,6 +201,7 @@ TEST_F(CudaCounters, NoTileOfEitherMmaPathHasBankConflicts) {
       for (const auto& kernel :
            pack_sparse_variants(kGpu, random_sparse(vector, 700, vector, 1), {})) {
         if (kernel->description().starts_with("sparse wmma")) continue;
+        if (kernel->description().ends_with("split")) continue;
         emulator::counters() = {};
         kernel->apply(Tensor::zeros({256, 700}, kGpu), {.keep_layout = true});
         backend(kGpu).synchronize();

@@ -39,7 +39,7 @@ class Emulator : public EmulatedGpu {
 TEST_F(Emulator, CatchesAMissingBarrierInAnyThreadOrder) {
   using enum emulator::Order;
   for (const int architecture : {70, 75, 80}) {
-    emulator::settings() = {.architecture = architecture};
+    emulator::settings() = {.architecture = architecture, .multiprocessors = 1};
     ASSERT_TRUE(near(multiply(), expected(), 2e-3));
     for (const emulator::Order order : {kForward, kBackward, kShuffled}) {
       // The first input of a kernel is transposed by another, so it is prepared without faults.
@@ -60,6 +60,11 @@ TEST_F(Emulator, CatchesAMissingBarrierInAnyThreadOrder) {
 TEST_F(Emulator, CatchesAMissingWait) {
   emulator::settings().skips_waits = true;
   EXPECT_MENTIONS(fault_of([&] { multiply(); }), "read before the wait for its cp.async");
+}
+
+TEST_F(Emulator, CatchesAMissingFence) {
+  emulator::settings().skips_fences = true;
+  EXPECT_MENTIONS(fault_of([&] { multiply(); }), "signals before a fence");
 }
 
 TEST_F(Emulator, CatchesAWaitThatLeavesOneGroupTooMany) {

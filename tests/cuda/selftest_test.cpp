@@ -37,6 +37,7 @@ class CudaSelftest : public EmulatedGpu {
         const std::string name = fmt::format("sparse {} {}x{}", path, rows, columns);
         EXPECT_EQ(names.contains(name), rows * columns < 128 * 256) << name;
       }
+      EXPECT_TRUE(names.contains(fmt::format("sparse {} {}x64 split", path, rows)));
     }
   }
 };
@@ -53,7 +54,8 @@ TEST_F(CudaSelftest, TrainingProducts) {
 }
 
 TEST_F(CudaSelftest, KernelsOfAmpere) {
-  // Of all that run this path, sm_86 has the least shared memory.
+  // Of all that run this path, sm_86 has the least shared memory, and so tiles of 2, 3 and 4
+  // stages.
   const auto names = pass("kernels", 86, Order::kShuffled);
   expect_every_tile(names, "m16n8k16 f16");
   expect_every_tile(names, "m16n8k16 bf16");
@@ -67,7 +69,7 @@ TEST_F(CudaSelftest, KernelsOfTuring) {
 }
 
 TEST_F(CudaSelftest, KernelsOfVolta) {
-  emulator::settings().cudnn_fuses = false;
+  emulator::settings().libraries_fuse = false;
   expect_every_tile(pass("kernels", 70, Order::kForward, 3), "wmma f16");
 }
 

@@ -2,58 +2,77 @@
 // unfolded input of a convolution.
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/sparse/cuda/split.cuh>
 #include <shflbw/core/sparse/cuda/stitcher.cuh>
 #include <shflbw/core/sparse/cuda/write_back.cuh>
 
 namespace shflbw::cuda {
 namespace {
 
+/// The main loop. It leaves the stages free.
+template <class Tile, class Rows>
+__device__ __forceinline__ void multiply_slab(const SparseProduct& product, const Slab& slab,
+                                              const TileCorner& corner, bool warp_has_columns,
+                                              WarpSums<Tile>& sums) {
+  Stitcher<Tile, Rows> stitcher(product, slab, corner);
+  stitcher.begin();
+  const int ahead = (Tile::kIsAsync ? product.stages : Tile::kMostStages) - 1;
+#pragma unroll 1
+  for (int step = 0; step < ahead; ++step) {
+    stitcher.start(step, step * Tile::kStageBytes);
+    stitcher.finish(step, step * Tile::kStageBytes);
+  }
+  const int last_stage = ahead * Tile::kStageBytes;
+  int free_stage = last_stage;
+#pragma unroll 1
+  for (int step = 0; step < stitcher.steps(); ++step) {
+    const int stage = free_stage == last_stage ? 0 : free_stage + Tile::kStageBytes;
+    stitcher.wait(ahead - 1);
+    // Past this, the step is complete, and the stage of the step before is free to be refilled.
+    __syncthreads();
+    stitcher.start(step + ahead, free_stage);
+    if (warp_has_columns) {
+      sums.multiply(stage, 0);
+      if (step * kStepVectors + kFragment < slab.count) sums.multiply(stage, kFragment);
+    }
+    stitcher.finish(step + ahead, free_stage);
+    free_stage = stage;
+  }
+  stitcher.wait(0);
+  __syncthreads();
+}
+
 template <class Tile>
 __device__ __forceinline__ void compute_tile(const SparseProduct& product) {
   // Neighbouring blocks share their input columns, which therefore stay in the L2 cache.
-  const unsigned slab_index = blockIdx.x % product.weight.slab_count;
-  const auto first_column =
-      static_cast<int>(blockIdx.x / product.weight.slab_count * Tile::kColumns);
-  const auto slab = load_global<Slab>(product.weight.slabs + slab_index);
+  const unsigned bands_per_slab = static_cast<unsigned>(product.weight.slab_height) / Tile::kRows;
+  const unsigned bands = product.weight.slab_count * bands_per_slab;
+  const unsigned band = blockIdx.x % bands;
+  const TileCorner corner{static_cast<int>(band % bands_per_slab * Tile::kRows),
+                          static_cast<int>(blockIdx.x / bands * Tile::kColumns)};
+  const bool is_split = Tile::kColumns == kNarrowestTile && product.splits > 1;
+  auto slab = load_global<Slab>(product.weight.slabs + band / bands_per_slab);
+  if (is_split) slab = own_part(slab, product.splits);
   if (threadIdx.x < Tile::kRows) {
-    store_shared(
-        Tile::slab_rows() + threadIdx.x,
-        load_global<SlabRow>(product.weight.rows + slab_index * Tile::kRows + threadIdx.x));
+    store_shared(Tile::slab_rows() + threadIdx.x,
+                 load_global<SlabRow>(product.weight.rows + band * Tile::kRows + threadIdx.x));
   }
-  Stitcher<Tile> stitcher(product, slab, first_column);
-  stitcher.load_first_sources();
-  __syncthreads();
-
-  constexpr int kAhead = Tile::kStages - 1;
-#pragma unroll 1
-  for (int step = 0; step < kAhead; ++step) {
-    stitcher.start(step);
-    stitcher.finish(step);
-  }
-  WarpSums<Tile> sums;
   const bool warp_has_columns =
-      first_column + static_cast<int>(Tile::warp_left()) < product.columns;
-#pragma unroll 1
-  for (int step = 0; step < stitcher.steps(); ++step) {
-    stitcher.template wait<kAhead - 1>();
-    // Past this, the step is complete, and the stage of the step before is free to be refilled.
-    __syncthreads();
-    stitcher.start(step + kAhead);
-    if (warp_has_columns) {
-      sums.multiply(step, 0);
-      if (step * kStepVectors + kFragment < slab.count) sums.multiply(step, kFragment);
-    }
-    stitcher.finish(step + kAhead);
+      corner.column + static_cast<int>(Tile::warp_left()) < product.columns;
+  WarpSums<Tile> sums;
+  if (product.weight.tap_bits == 0 && product.padding == 0) {
+    multiply_slab<Tile, ChannelRows>(product, slab, corner, warp_has_columns, sums);
+  } else {
+    multiply_slab<Tile, WindowRows>(product, slab, corner, warp_has_columns, sums);
   }
-  // The write-back reuses the stages.
-  stitcher.template wait<0>();
-  __syncthreads();
-  if (warp_has_columns) write_back<Tile>(product, sums, first_column);
+  if (is_split && !join_parts<Tile>(product, sums, warp_has_columns)) return;
+  if (warp_has_columns) write_back<Tile>(product, sums, corner.column);
 }
 
 /// Each architecture gets the bodies of its own paths only.
 template <class Tile>
-__global__ void __launch_bounds__(kBlockThreads) sparse_product(const SparseProduct product) {
+__global__ void __launch_bounds__(kBlockThreads, kResidentBlocks)
+    sparse_product(const SparseProduct product) {
   if constexpr (compiles_for(Tile::kLowestArchitecture, Tile::kHighestArchitecture)) {
     compute_tile<Tile>(product);
   } else {
@@ -64,19 +83,28 @@ __global__ void __launch_bounds__(kBlockThreads) sparse_product(const SparseProd
 __global__ void architecture_probe() {}
 
 template <class Tile>
-void prepare_tile() {
-  stream();  // The attribute belongs to the calling thread's GPU.
-  check(cudaFuncSetAttribute(reinterpret_cast<const void*>(sparse_product<Tile>),
-                             cudaFuncAttributeMaxDynamicSharedMemorySize, Tile::kSharedBytes),
-        "cudaFuncSetAttribute");
+int stages_that_fit() {
+  const int room = shared_bytes_for_each_of(kResidentBlocks);
+  int stages = Tile::kMostStages;
+  while (stages > Tile::kFewestStages && Tile::shared_bytes(stages) > room) --stages;
+  return stages;
 }
 
 template <class Tile>
-void launch_tile(const SparseProduct& product) {
-  const int64_t blocks = product.weight.slab_count * ceil_div(product.columns, Tile::kColumns);
-  require(blocks <= INT32_MAX, "a product of {} tiles is too large for one launch", blocks);
-  launch(sparse_product<Tile>, static_cast<unsigned>(blocks), kBlockThreads, Tile::kSharedBytes,
-         product);
+void prepare_tile(int stages) {
+  stream();  // The attribute belongs to the calling thread's GPU.
+  check(
+      cudaFuncSetAttribute(reinterpret_cast<const void*>(sparse_product<Tile>),
+                           cudaFuncAttributeMaxDynamicSharedMemorySize, Tile::shared_bytes(stages)),
+      "cudaFuncSetAttribute");
+}
+
+template <class Tile>
+void launch_tile(const SparseProduct& product, int64_t tiles) {
+  require(tiles <= INT32_MAX, "a product of {} tiles is too large for one launch", tiles);
+  require(product.splits == 1 || Tile::kColumns == kNarrowestTile, "this tile cannot be split");
+  launch(sparse_product<Tile>, dim3(static_cast<unsigned>(tiles), product.splits), kBlockThreads,
+         Tile::shared_bytes(product.stages), product);
 }
 
 template <class... Tiles>
@@ -84,8 +112,8 @@ void add_tiles(std::vector<ProductVariant>& variants, std::string_view path, int
   const auto add = [&]<class Tile>(Tile) {
     if (architecture < Tile::kLowestArchitecture || architecture > Tile::kHighestArchitecture)
       return;
-    variants.push_back(
-        {path, Tile::kType, Tile::kRows, Tile::kColumns, prepare_tile<Tile>, launch_tile<Tile>});
+    variants.push_back({path, Tile::kType, Tile::kRows, Tile::kColumns, stages_that_fit<Tile>(),
+                        prepare_tile<Tile>, launch_tile<Tile>});
   };
   (add(Tiles{}), ...);
 }
@@ -93,10 +121,11 @@ void add_tiles(std::vector<ProductVariant>& variants, std::string_view path, int
 /// 128 x 256 is missing: its sums alone would take all registers.
 template <Path P, DType T>
 void add_path(std::vector<ProductVariant>& variants, std::string_view path, int architecture) {
-  add_tiles<Tile<P, T, 16, 64>, Tile<P, T, 16, 128>, Tile<P, T, 16, 256>,  //
-            Tile<P, T, 32, 64>, Tile<P, T, 32, 128>, Tile<P, T, 32, 256>,  //
+  add_tiles<Tile<P, T, 128, 64>, Tile<P, T, 128, 128>,                     //
             Tile<P, T, 64, 64>, Tile<P, T, 64, 128>, Tile<P, T, 64, 256>,  //
-            Tile<P, T, 128, 64>, Tile<P, T, 128, 128>>(variants, path, architecture);
+            Tile<P, T, 32, 64>, Tile<P, T, 32, 128>, Tile<P, T, 32, 256>,  //
+            Tile<P, T, 16, 64>, Tile<P, T, 16, 128>, Tile<P, T, 16, 256>>(variants, path,
+                                                                          architecture);
 }
 
 }  // namespace
@@ -114,7 +143,7 @@ int kernel_architecture() {
   return attributes.ptxVersion;
 }
 
-std::vector<ProductVariant> product_variants(DType type, int rows) {
+std::vector<ProductVariant> product_variants(DType type, int slab_height) {
   const int architecture = kernel_architecture();
   std::vector<ProductVariant> variants;
   add_path<Path::kAmpere, DType::kF16>(variants, "m16n8k16", architecture);
@@ -122,7 +151,8 @@ std::vector<ProductVariant> product_variants(DType type, int rows) {
   add_path<Path::kTuring, DType::kF16>(variants, "m16n8k8", architecture);
   add_path<Path::kVolta, DType::kF16>(variants, "wmma", architecture);
   std::erase_if(variants, [&](const ProductVariant& variant) {
-    return variant.type != type || variant.rows != rows;
+    return variant.type != type || variant.rows > slab_height ||
+           (variant.rows < slab_height && variant.columns != kNarrowestTile);
   });
   return variants;
 }

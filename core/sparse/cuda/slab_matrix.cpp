@@ -54,6 +54,7 @@ SlabMatrix::SlabMatrix(const SparseMatrix& weight, const ProductShape& shape, co
   std::vector<Slab> slabs;
   std::vector<SlabRow> rows;
   std::vector<int32_t> sources;
+  std::vector<int32_t> columns;
   std::vector<uint16_t> values;
   for (const int64_t group : groups_longest_first(weight)) {
     const int32_t* ids = weight.row_order.data() + group * weight.vector;
@@ -70,9 +71,11 @@ SlabMatrix::SlabMatrix(const SparseMatrix& weight, const ProductShape& shape, co
       require(end <= INT32_MAX, "a weight has too many vectors for the GPU kernel");
       slabs.push_back({static_cast<int32_t>(first), count});
       sources.resize(end, -1);
+      columns.resize(end, -1);
       values.resize(end * height_);
       for (int64_t i = 0; i < count; ++i) {
-        sources[first + i] = encode_source(weight.column_ids[begin + i], shape, tap_bits_);
+        columns[first + i] = weight.column_ids[begin + i];
+        sources[first + i] = encode_source(columns[first + i], shape, tap_bits_);
         convert_floats(&weight.values[(begin + i) * weight.vector + top], DType::kF32,
                        &values[(first + i) * height_], type, used);
       }
@@ -81,16 +84,23 @@ SlabMatrix::SlabMatrix(const SparseMatrix& weight, const ProductShape& shape, co
   slabs_ = upload_bytes(slabs);
   rows_ = upload_bytes(rows);
   sources_ = upload_bytes(sources);
+  columns_ = tap_bits_ == 0 ? sources_ : upload_bytes(columns);
   values_ = upload_bytes(values);
 }
 
-SlabView SlabMatrix::view() const {
+int64_t SlabMatrix::mean_steps() const {
+  const int64_t steps = sources_.bytes() / int64_t{sizeof(int32_t)} / kStepVectors;
+  return ceil_div(steps, view(false).slab_count);
+}
+
+SlabView SlabMatrix::view(bool through_window) const {
   return {static_cast<const Slab*>(slabs_.raw()),
           static_cast<const SlabRow*>(rows_.raw()),
-          static_cast<const int32_t*>(sources_.raw()),
+          static_cast<const int32_t*>((through_window ? sources_ : columns_).raw()),
           static_cast<const uint16_t*>(values_.raw()),
           static_cast<int32_t>(slabs_.bytes() / sizeof(Slab)),
-          tap_bits_};
+          height_,
+          through_window ? tap_bits_ : 0};
 }
 
 }  // namespace shflbw::cuda

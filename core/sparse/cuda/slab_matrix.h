@@ -13,9 +13,13 @@ class SlabMatrix {
  public:
   SlabMatrix(const SparseMatrix& weight, const ProductShape& shape, const Tensor& bias, DType type);
 
-  /// T_M: 16, 32, 64 or 128, whichever pads a group least.
+  /// 16, 32, 64 or 128, whichever pads a group least.
   int height() const { return height_; }
-  SlabView view() const;
+  /// The steps of a slab, on average and rounded up.
+  int64_t mean_steps() const;
+  /// For a convolution's input as it is, or else for a matrix with a row for each of the weight's
+  /// columns.
+  SlabView view(bool through_window) const;
 
  private:
   int height_;
@@ -27,6 +31,8 @@ class SlabMatrix {
   /// i32 [vectors]: the channel, window row and window column that each vector multiplies, the last
   /// two in `tap_bits_` bits each; -1 for padding.
   Tensor sources_;
+  /// The same as columns of the weight.
+  Tensor columns_;
   /// 16-bit [vectors, height]
   Tensor values_;
 };

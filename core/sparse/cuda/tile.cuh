@@ -24,13 +24,20 @@ inline constexpr int kBulkSteps = 16;
 inline constexpr int kBulkSources = kBulkSteps * kStepVectors;
 static_assert(kBulkSources * sizeof(int32_t) == size_t{kBlockThreads} * kChunkBytes);
 
+/// Where a tile starts in its slab, and in the output's columns.
+struct TileCorner {
+  int row;
+  int column;
+};
+
 /// One step of one operand in shared memory: a row of `Width` 16-bit values for each vector.
 template <Path P, int Width>
 struct Panel {
   static constexpr int kChunksPerRow = Width / kChunk;
   static constexpr int kChunks = kStepVectors * kChunksPerRow;
-  /// WMMA cannot follow a swizzle, so its rows are padded by a chunk.
-  static constexpr int kStride = P == Path::kVolta ? Width + kChunk : Width;
+  /// WMMA cannot follow a swizzle, so its rows are padded. Each must start on a multiple of 32
+  /// bytes.
+  static constexpr int kStride = P == Path::kVolta ? Width + 2 * kChunk : Width;
   static constexpr int kBytes = kStepVectors * kStride * 2;
 
   /// The banks hold 8 chunks side by side. ldmatrix reads the same chunk of 8 neighbouring rows,
@@ -67,8 +74,10 @@ struct Tile {
   using Weights = Panel<P, Rows>;
   using Inputs = Panel<P, Columns>;
   static constexpr int kStageBytes = Weights::kBytes + Inputs::kBytes;
-  /// The paper's PipeStage. Large tiles take 3, so that two blocks fit an SM of an A100.
-  static constexpr int kStages = P != Path::kAmpere ? 2 : kStageBytes > 12 * 1024 ? 3 : 4;
+  /// Without cp.async there are always two stages.
+  static constexpr bool kIsAsync = P == Path::kAmpere;
+  static constexpr int kFewestStages = 2;
+  static constexpr int kMostStages = kIsAsync ? 4 : 2;
 
   /// After the main loop, each warp passes 16 rows of sums at a time through a scratch area.
   static constexpr int kScratchStride = kWarpColumns + 8;
@@ -77,18 +86,18 @@ struct Tile {
   // Shared memory holds the slab's rows, two bulks of sources, and the stages or the scratch areas.
   static constexpr int kSourcesAt = Rows * sizeof(SlabRow);
   static constexpr int kStagesAt = kSourcesAt + 2 * kBulkSources * sizeof(int32_t);
-  static constexpr int kSharedBytes =
-      kStagesAt + std::max(kStages * kStageBytes, kBlockWarps* kScratchBytes);
+  static constexpr int shared_bytes(int stages) {
+    return kStagesAt + std::max(stages * kStageBytes, kBlockWarps * kScratchBytes);
+  }
 
   __device__ static SlabRow* slab_rows() { return reinterpret_cast<SlabRow*>(shared_memory()); }
   __device__ static int32_t* sources(unsigned step) {
     return reinterpret_cast<int32_t*>(shared_memory() + kSourcesAt) +
            step % (2 * kBulkSteps) * kStepVectors;
   }
-  __device__ static char* weights(unsigned step) {
-    return shared_memory() + kStagesAt + step % kStages * kStageBytes;
-  }
-  __device__ static char* inputs(unsigned step) { return weights(step) + Weights::kBytes; }
+  /// A stage is named by its distance from the first, in bytes.
+  __device__ static char* weights(int stage) { return shared_memory() + kStagesAt + stage; }
+  __device__ static char* inputs(int stage) { return weights(stage) + Weights::kBytes; }
   __device__ static float* scratch() {
     return reinterpret_cast<float*>(shared_memory() + kStagesAt + warp() * kScratchBytes);
   }

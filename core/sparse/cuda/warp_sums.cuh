@@ -14,25 +14,26 @@ namespace shflbw::cuda {
 template <class Tile>
 class MmaSums {
  public:
-  /// Adds the products of the 16 vectors from `first` on in a step.
-  __device__ void multiply(int step, unsigned first) {
+  /// Adds the products of the 16 vectors from `first` on in a stage.
+  __device__ void multiply(int stage, unsigned first) {
     // Each ldmatrix takes four 8 x 8 quarters of a square. The weights' registers go down the
     // output's rows first, and the inputs' registers along the vectors first.
     const unsigned quarter = Tile::lane() / 8;
-    const unsigned row = first + Tile::lane() % 8;
+    const unsigned row = Tile::lane() % 8;
+    // The swizzle repeats every 8 rows, so both halves of a step share the lane's offsets.
+    const char* weights = Tile::weights(stage) + Tile::Weights::byte_offset(first, 0);
+    const char* inputs = Tile::inputs(stage) + Tile::Inputs::byte_offset(first, 0);
     uint32_t a[Tile::kFragmentsDown][4];
 #pragma unroll
     for (int down = 0; down < Tile::kFragmentsDown; ++down) {
       const unsigned chunk = (Tile::warp_top() + down * kFragment) / kChunk + quarter % 2;
-      load_transposed(
-          a[down], Tile::weights(step) + Tile::Weights::byte_offset(row + quarter / 2 * 8, chunk));
+      load_transposed(a[down], weights + Tile::Weights::byte_offset(row + quarter / 2 * 8, chunk));
     }
 #pragma unroll
     for (int across = 0; across < Tile::kFragmentsAcross; ++across) {
       const unsigned chunk = (Tile::warp_left() + across * kFragment) / kChunk + quarter / 2;
       uint32_t b[4];
-      load_transposed(b,
-                      Tile::inputs(step) + Tile::Inputs::byte_offset(row + quarter % 2 * 8, chunk));
+      load_transposed(b, inputs + Tile::Inputs::byte_offset(row + quarter % 2 * 8, chunk));
 #pragma unroll
       for (int down = 0; down < Tile::kFragmentsDown; ++down) {
         multiply_16x8(sums_[down][2 * across], a[down], b[0], b[1]);
@@ -50,6 +51,11 @@ class MmaSums {
       store_shared(upper + 8 * i, float2{sums_[down][i][0], sums_[down][i][1]});
       store_shared(lower + 8 * i, float2{sums_[down][i][2], sums_[down][i][3]});
     }
+  }
+
+  /// Four of the lane's sums, of which there are 8 for each square.
+  __device__ float* quad(int i) {
+    return sums_[i / (2 * Tile::kFragmentsAcross)][i % (2 * Tile::kFragmentsAcross)];
   }
 
  private:
@@ -78,19 +84,19 @@ class WmmaWarpSums {
     }
   }
 
-  __device__ void multiply(int step, unsigned first) {
+  __device__ void multiply(int stage, unsigned first) {
     WmmaA a[Tile::kFragmentsDown];
 #pragma unroll
     for (int down = 0; down < Tile::kFragmentsDown; ++down) {
       const unsigned chunk = (Tile::warp_top() + down * kFragment) / kChunk;
-      wmma_load(a[down], Tile::weights(step) + Tile::Weights::byte_offset(first, chunk),
+      wmma_load(a[down], Tile::weights(stage) + Tile::Weights::byte_offset(first, chunk),
                 Tile::Weights::kStride);
     }
 #pragma unroll
     for (int across = 0; across < Tile::kFragmentsAcross; ++across) {
       const unsigned chunk = (Tile::warp_left() + across * kFragment) / kChunk;
       WmmaB b;
-      wmma_load(b, Tile::inputs(step) + Tile::Inputs::byte_offset(first, chunk),
+      wmma_load(b, Tile::inputs(stage) + Tile::Inputs::byte_offset(first, chunk),
                 Tile::Inputs::kStride);
 #pragma unroll
       for (int down = 0; down < Tile::kFragmentsDown; ++down) {
@@ -104,6 +110,11 @@ class WmmaWarpSums {
     for (int across = 0; across < Tile::kFragmentsAcross; ++across) {
       wmma_store(Tile::scratch() + across * kFragment, sums_[down][across], Tile::kScratchStride);
     }
+  }
+
+  __device__ float* quad(int i) {
+    return wmma_values(sums_[i / 2 / Tile::kFragmentsAcross][i / 2 % Tile::kFragmentsAcross]) +
+           i % 2 * 4;
   }
 
  private:

@@ -2,7 +2,7 @@
 
 // The reordered write-back of section 4.2, with bias, residual and activation fused into it.
 
-#include <shflbw/core/cuda/activation.cuh>
+#include <shflbw/core/cuda/values.cuh>
 #include <shflbw/core/sparse/cuda/warp_sums.cuh>
 
 namespace shflbw::cuda {
@@ -18,72 +18,63 @@ class OutputChunk {
     const auto high = load_shared<float4>(sums + 4);
     const float loaded[kChunk] = {low.x, low.y, low.z, low.w, high.x, high.y, high.z, high.w};
 #pragma unroll
-    for (int i = 0; i < kChunk; ++i) values_[i] = loaded[i] + row.bias;
+    for (int i = 0; i < kChunk; ++i) values_.of[i] = loaded[i] + row.bias;
   }
 
   __device__ void add_residual() {
     if (product_.residual == nullptr) return;
     if (product_.is_plain) {
       const auto* residual = static_cast<const float*>(product_.residual);
-      for_each_image([&](int i, int64_t at) { values_[i] += load_global<float>(residual + at); });
+      for_each_token(
+          [&](int i, int64_t at) { values_.of[i] += load_global<float>(residual + at); });
       return;
     }
-    const auto chunk =
-        load_global<uint4>(static_cast<const uint16_t*>(product_.residual) + index());
-    const uint32_t pairs[] = {chunk.x, chunk.y, chunk.z, chunk.w};
+    const Chunk residual = widen_chunk(
+        load_global<uint4>(static_cast<const uint16_t*>(product_.residual) + index()), Type);
 #pragma unroll
-    for (int i = 0; i < kChunk; ++i) {
-      values_[i] += widen(static_cast<uint16_t>(pairs[i / 2] >> (i % 2 * 16)), Type);
-    }
+    for (int i = 0; i < kChunk; ++i) values_.of[i] += residual.of[i];
   }
 
+  template <Activation Kind>
   __device__ void activate() {
 #pragma unroll
-    for (float& value : values_) value = apply_activation(product_.activation, value);
+    for (float& value : values_.of) value = math::activate<Kind>(value);
   }
 
   __device__ void store() const {
     if (product_.is_plain) {
       auto* output = static_cast<float*>(product_.output);
-      for_each_image([&](int i, int64_t at) { store_global(output + at, values_[i]); });
+      for_each_token([&](int i, int64_t at) { store_global(output + at, values_.of[i]); });
       return;
     }
-    store_global(static_cast<uint16_t*>(product_.output) + index(),
-                 uint4{pair(0), pair(2), pair(4), pair(6)});
+    store_global(static_cast<uint16_t*>(product_.output) + index(), narrow_chunk(values_, Type));
   }
 
  private:
   __device__ int64_t index() const { return int64_t{row_} * product_.columns + column_; }
 
-  __device__ uint32_t pair(int i) const {
-    return narrow(values_[i], Type) | (uint32_t{narrow(values_[i + 1], Type)} << 16);
-  }
-
   /// visit(i, index in a plain tensor) for the columns that do not pad the batch.
   template <class Visit>
-  __device__ void for_each_image(Visit visit) const {
-    const int pixel = column_ / product_.padded_batch;
-    const int image = column_ % product_.padded_batch;
+  __device__ void for_each_token(Visit visit) const {
 #pragma unroll
     for (int i = 0; i < kChunk; ++i) {
-      if (image + i >= product_.batch) continue;
-      visit(i, int64_t{(image + i) * product_.pixels + pixel} * product_.features + row_);
+      if (column_ + i < product_.tokens) visit(i, int64_t{column_ + i} * product_.features + row_);
     }
   }
 
   const SparseProduct& product_;
   int row_;
   int column_;
-  float values_[kChunk];
+  Chunk values_;
 };
 
 /// Sends each row of a warp's sums to the row that it had before the shuffle. The sums pass through
 /// shared memory, after which a lane holds whole chunks and a row is written in whole sectors.
-template <class Tile>
-__device__ void write_back(const SparseProduct& product, const WarpSums<Tile>& sums,
-                           int first_column) {
+template <class Tile, Activation Kind>
+__device__ void write_activated(const SparseProduct& product, const WarpSums<Tile>& sums,
+                                int first_column) {
   constexpr int kChunksPerRow = Tile::kWarpColumns / kChunk;
-  // These loops stay rolled, so that the activations are compiled once.
+  // These loops stay rolled, so that each activation is compiled once.
 #pragma unroll 1
   for (int down = 0; down < Tile::kFragmentsDown; ++down) {
     // Registers can only be indexed by constants.
@@ -103,10 +94,25 @@ __device__ void write_back(const SparseProduct& product, const WarpSums<Tile>& s
       OutputChunk<Tile::kType> chunk(product, row, column,
                                      Tile::scratch() + y * Tile::kScratchStride + x);
       chunk.add_residual();
-      chunk.activate();
+      chunk.template activate<Kind>();
       chunk.store();
     }
     __syncwarp();
+  }
+}
+
+/// Chooses the activation once, outside the loops.
+template <class Tile>
+__device__ void write_back(const SparseProduct& product, const WarpSums<Tile>& sums,
+                           int first_column) {
+  if (product.activation == Activation::kNone) {
+    write_activated<Tile, Activation::kNone>(product, sums, first_column);
+  } else if (product.activation == Activation::kRelu) {
+    write_activated<Tile, Activation::kRelu>(product, sums, first_column);
+  } else if (product.activation == Activation::kGelu) {
+    write_activated<Tile, Activation::kGelu>(product, sums, first_column);
+  } else {
+    write_activated<Tile, Activation::kSwish>(product, sums, first_column);
   }
 }
 

@@ -93,6 +93,7 @@ void Block::start(int thread) {
   started.index = coordinates(thread, blockDim);
   started.state = State::kReady;
   started.barriers = 0;
+  started.has_unfenced_stores = false;
   started.copies.pending.clear();
   started.copies.committed_groups = 0;
   started.fiber = {std::allocator_arg, ReusedStack{thread}, [this](boost::context::fiber&& caller) {

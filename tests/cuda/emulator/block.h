@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <exception>
 #include <functional>
 
@@ -8,6 +9,7 @@
 
 #include <shflbw/core/random.h>
 
+#include "emulator.h"
 #include "shared_memory.h"
 #include "traffic.h"
 
@@ -48,6 +50,13 @@ class Block {
   SharedMemory& shared() { return shared_; }
   Traffic& traffic() { return traffic_; }
 
+  void note_store() { threads_[running_].has_unfenced_stores = true; }
+  void fence() { threads_[running_].has_unfenced_stores = settings().skips_fences; }
+  /// Of any thread.
+  bool has_unfenced_stores() const {
+    return std::ranges::any_of(threads_, &Thread::has_unfenced_stores);
+  }
+
   void barrier();
   /// Waits for all 32 lanes, the last of which runs `instruction` for them all.
   void execute_as_warp(Instruction instruction, void* operands);
@@ -59,6 +68,7 @@ class Block {
     uint3 index{};
     State state = State::kReady;
     int barriers = 0;
+    bool has_unfenced_stores = false;
     Copies copies;
     boost::context::fiber fiber;
   };

@@ -1,5 +1,5 @@
 // Stands in for cuDNN's convolutions on NHWC tensors, with its refusals. Its ranking is awkward on
-// purpose: the entries that a caller has to pass over come first, and refuse to run.
+// purpose: the entries that a caller has to pass over come first, and then one that fails to run.
 
 #include <array>
 #include <cstring>
@@ -58,6 +58,8 @@ constexpr int kUnrepeatableAlgorithm = 0;
 constexpr int kUsableAlgorithm = 1;
 constexpr int kFailingAlgorithm = 2;
 constexpr int kGreedyAlgorithm = 3;
+/// It is ranked and sized as if it were fine.
+constexpr int kDeceptiveAlgorithm = 4;
 
 /// Indexes the three tensors of a convolution.
 enum DnnRole : uint8_t { kImages, kFilters, kProduct };
@@ -94,6 +96,7 @@ struct DnnCall {
   /// Of the fused call, where beta scales the residual.
   const void* residual = nullptr;
   const void* bias = nullptr;
+  bool has_relu = false;
 };
 
 class DnnProblem {
@@ -107,8 +110,8 @@ class DnnProblem {
     if (const cudnnStatus_t status = validate(); status != CUDNN_STATUS_SUCCESS) return status;
     ++counters().cudnn_rankings;
     *count = 0;
-    for (const int algorithm :
-         {kFailingAlgorithm, kUnrepeatableAlgorithm, kGreedyAlgorithm, kUsableAlgorithm}) {
+    for (const int algorithm : {kFailingAlgorithm, kUnrepeatableAlgorithm, kGreedyAlgorithm,
+                                kDeceptiveAlgorithm, kUsableAlgorithm}) {
       if (*count == wanted) break;
       Ranked& entry = ranking[(*count)++] = {};
       entry.algo = static_cast<decltype(entry.algo)>(algorithm);
@@ -133,7 +136,13 @@ class DnnProblem {
     size_t needed = 0;
     const cudnnStatus_t status = size_workspace(call.algorithm, &needed);
     if (status != CUDNN_STATUS_SUCCESS) return status;
-    if (call.algorithm != kUsableAlgorithm) return CUDNN_STATUS_NOT_SUPPORTED;
+    if (call.algorithm == kDeceptiveAlgorithm) {
+      ++counters().cudnn_failed_calls;
+      return CUDNN_STATUS_EXECUTION_FAILED;
+    }
+    if (call.algorithm != kUsableAlgorithm) {
+      fault("cuDNN's algorithm {} should have been passed over", call.algorithm);
+    }
     if (call.workspace_bytes < needed) return CUDNN_STATUS_BAD_PARAM;
     enqueue([problem = *this, call, alpha = *static_cast<const float*>(call.alpha),
              beta = *static_cast<const float*>(call.beta)] { problem.execute(call, alpha, beta); });
@@ -197,7 +206,8 @@ class DnnProblem {
         is_fused ? read_array({array.type, 1, array.c, 1, 1}, call.bias) : std::vector<float>();
     for (int64_t i = 0; i < array.size(); ++i) {
       float value = alpha * sums[i] + (beta == 0 && !is_fused ? 0 : beta * added[i]);
-      if (is_fused) value = std::max(value + bias[i % array.c], 0.F);
+      if (is_fused) value += bias[i % array.c];
+      if (call.has_relu) value = std::max(value, 0.F);
       store_element(result, array.dtype(), i, value);
     }
   }
@@ -311,6 +321,7 @@ cudnnStatus_t cudnnGetConvolutionForwardAlgorithm_v7(cudnnHandle_t handle, Image
 cudnnStatus_t cudnnFindConvolutionForwardAlgorithm(cudnnHandle_t handle, Images x, Filters w,
                                                    Window window, Images y, int wanted, int* count,
                                                    cudnnConvolutionFwdAlgoPerf_t* ranking) {
+  ++counters().cudnn_timed_rankings;
   return DnnProblem(handle, x, w, window, y).rank(wanted, count, ranking);
 }
 
@@ -383,7 +394,10 @@ cudnnStatus_t cudnnConvolutionBiasActivationForward(
       !(DnnArray(*bias) == DnnArray{y->type, 1, y->c, 1, 1})) {
     return CUDNN_STATUS_BAD_PARAM;
   }
-  if (!settings().cudnn_fuses || activation->mode != CUDNN_ACTIVATION_RELU ||
+  const bool has_relu = activation->mode == CUDNN_ACTIVATION_RELU;
+  const bool is_identity = activation->mode == CUDNN_ACTIVATION_IDENTITY &&
+                           algorithm == CUDNN_CONVOLUTION_FWD_ALGO_IMPLICIT_PRECOMP_GEMM;
+  if (!settings().libraries_fuse || !(has_relu || is_identity) ||
       activation->nans != CUDNN_NOT_PROPAGATE_NAN || y->type == CUDNN_DATA_BFLOAT16) {
     return CUDNN_STATUS_NOT_SUPPORTED_GRAPH_PATTERN;
   }
@@ -397,7 +411,8 @@ cudnnStatus_t cudnnConvolutionBiasActivationForward(
             {x_data, w_data, y_data},
             kProduct,
             z_data,
-            bias_data});
+            bias_data,
+            has_relu});
 }
 
 // NOLINTEND(readability-identifier-naming,readability-inconsistent-declaration-parameter-name)

@@ -16,7 +16,7 @@ enum class Order : std::uint8_t { kForward, kBackward, kShuffled };
 
 /// Synchronise before changing these.
 struct Settings {
-  /// 70, 75, 80, 86 or 90.
+  /// 70, 75, 80, 86, 89 or 90.
   int architecture = 80;
   /// False for a build that has no code for the GPU.
   bool has_kernels = true;
@@ -25,21 +25,42 @@ struct Settings {
   Order order = Order::kShuffled;
   /// Fills the counters of the main loop, which takes time.
   bool counts_traffic = false;
-  bool cudnn_fuses = true;
+  /// Fills Counters::moved_bytes, which takes time too.
+  bool counts_bytes = false;
+  /// False leaves kernels out, for tests that only look at launches.
+  bool runs_kernels = true;
+  int multiprocessors = 108;
+  /// Whether cuDNN and cuBLASLt have kernels with an epilogue.
+  bool libraries_fuse = true;
 
   // Faults to put into a correct kernel, to show that they would be noticed.
   /// Every thread passes over its barrier of this number, counted from 0.
   int skipped_barrier = -1;
   bool skips_waits = false;
+  bool skips_fences = false;
   bool swaps_ldmatrix_registers = false;
 };
 
 struct Counters {
+  /// All that was queued: our kernels, library calls, copies and fills.
+  std::int64_t operations = 0;
+  /// Our kernels.
   std::int64_t launches = 0;
+  /// Of the smallest and of the largest launch.
+  std::int64_t fewest_blocks = INT64_MAX;
+  std::int64_t most_blocks = 0;
+  /// For a block of the last launch.
+  std::int64_t shared_bytes = 0;
+  /// What each operation reads of global memory plus what it writes, each byte once. For our
+  /// kernels those are whole sectors, and for cuBLAS its operands. The ops' functors and cuDNN are
+  /// left out.
+  std::int64_t moved_bytes = 0;
   /// Calls that made the host wait for queued work.
   std::int64_t host_waits = 0;
   std::int64_t allocations = 0;
   std::int64_t cudnn_rankings = 0;
+  std::int64_t cudnn_timed_rankings = 0;
+  std::int64_t cudnn_failed_calls = 0;
   std::int64_t cudnn_fused_calls = 0;
   /// On tensor cores, by our own kernels.
   std::int64_t multiply_adds = 0;

@@ -12,6 +12,7 @@
 #include "block.h"
 #include "device_memory.h"
 #include "emulator.h"
+#include "stream.h"
 
 namespace shflbw::emulator {
 namespace {
@@ -133,8 +134,8 @@ const WmmaAccess& checked_access(const Block::Operands& lanes, int lane) {
   if (own.address != first.address || own.stride_bytes != first.stride_bytes) {
     fault("wmma: the lanes disagree on the address or the stride");
   }
-  if (reinterpret_cast<uintptr_t>(own.address) % 32 != 0 || own.stride_bytes % 16 != 0) {
-    fault("wmma: the address is not aligned to 32 bytes, or the stride to 16");
+  if (reinterpret_cast<uintptr_t>(own.address) % 32 != 0 || own.stride_bytes % 32 != 0) {
+    fault("wmma: the address or the stride is not a multiple of 32 bytes");
   }
   return own;
 }
@@ -197,11 +198,14 @@ void read_global(void* value, const void* address, int bytes, bool is_valid) {
   block.traffic().record(Kind::kGlobalRead, block.thread(), is_valid ? address : nullptr, bytes);
   if (!is_valid) return;
   require_device_range(address, bytes, bytes, "a load");
+  note_access(address, /*is_write=*/false);
   std::memcpy(value, address, bytes);
 }
 
 void write_global(void* address, const void* value, int bytes) {
   require_device_range(address, bytes, bytes, "a store");
+  note_access(address, /*is_write=*/true);
+  Block::current().note_store();
   std::memcpy(address, value, bytes);
 }
 
@@ -249,6 +253,7 @@ void copy_async(void* shared, const void* global, bool is_valid) {
   emulator::require_device_range(global, 16, 16, "cp.async");
   Block& block = Block::current();
   const void* source = is_valid ? global : nullptr;
+  if (is_valid) emulator::note_access(global, /*is_write=*/false);
   block.shared().begin_copy(block.actor(), shared, 16);
   block.copies().pending.push_back({shared, source, block.copies().committed_groups});
   block.traffic().record(emulator::Kind::kGlobalRead, block.thread(), source, 16);
@@ -313,6 +318,20 @@ float __shfl_xor_sync(unsigned lanes, float value, int distance) {
   Shuffle operands{value, distance, 0};
   Block::current().execute_as_warp(execute_shuffle, &operands);
   return operands.result;
+}
+
+void __threadfence() {
+  shflbw::emulator::Block::current().fence();
+}
+
+unsigned atomicInc(unsigned* counter, unsigned last) {
+  using namespace shflbw::emulator;
+  // Our kernels count only to tell other blocks that their stores are complete.
+  if (Block::current().has_unfenced_stores())
+    fault("a block signals before a fence for its stores");
+  const auto before = shflbw::cuda::load_global<unsigned>(counter);
+  shflbw::cuda::store_global(counter, before >= last ? 0 : before + 1);
+  return before;
 }
 
 void __trap() {

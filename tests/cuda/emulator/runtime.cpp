@@ -5,6 +5,7 @@
 #include <deque>
 #include <map>
 #include <mutex>
+#include <unordered_set>
 #include <utility>
 
 #include <shflbw/core/cuda/annotations.h>
@@ -31,6 +32,7 @@ namespace shflbw::emulator {
 namespace {
 
 constexpr int kDefaultSharedBytes = 48 << 10;
+constexpr int kSectorBytes = 32;
 
 struct Runtime {
   std::mutex mutex;
@@ -41,6 +43,8 @@ struct Runtime {
   std::string fault_message;
   std::map<const char*, size_t, std::greater<>> pinned;
   std::map<const void*, int> shared_limits;
+  /// Of the running kernel: twice each sector's number, plus 1 if it was written.
+  std::unordered_set<uintptr_t> sectors;
 };
 
 // Never destroyed, like the back end that it serves.
@@ -92,9 +96,18 @@ bool is_pinned(const void* address) {
   return buffer != runtime.pinned.end() && byte < buffer->first + buffer->second;
 }
 
-int most_shared_bytes() {
-  static const std::map<int, int> kibibytes = {{70, 96}, {75, 64}, {80, 163}, {86, 99}, {90, 227}};
+int multiprocessor_shared_bytes() {
+  static const std::map<int, int> kibibytes = {{70, 96},  {75, 64},  {80, 164},
+                                               {86, 100}, {89, 100}, {90, 228}};
   return kibibytes.at(settings().architecture) << 10;
+}
+
+int reserved_shared_bytes() {
+  return settings().architecture >= 80 ? 1 << 10 : 0;
+}
+
+int most_shared_bytes() {
+  return multiprocessor_shared_bytes() - reserved_shared_bytes();
 }
 
 bool is_valid_launch(dim3 grid, dim3 block) {
@@ -117,7 +130,14 @@ Counters& counters() {
 
 void enqueue(std::function<void()> work) {
   const std::lock_guard lock(runtime.mutex);
+  ++counters().operations;
   runtime.queue.push_back(std::move(work));
+}
+
+void note_access(const void* address, bool is_write) {
+  if (!settings().counts_bytes) return;
+  runtime.sectors.insert(reinterpret_cast<uintptr_t>(address) / kSectorBytes * 2 +
+                         (is_write ? 1 : 0));
 }
 
 bool is_known_stream(cudaStream_t stream) {
@@ -133,8 +153,15 @@ void launch_grid(const void* kernel, dim3 grid, dim3 block, int shared_bytes,
   } else if (shared_bytes > limit) {
     refuse(cudaErrorInvalidValue);
   } else {
+    const int64_t blocks = int64_t{grid.x} * grid.y * grid.z;
     ++counters().launches;
-    enqueue([=, body = std::move(thread_body)] { run_grid(grid, block, shared_bytes, body); });
+    counters().fewest_blocks = std::min(counters().fewest_blocks, blocks);
+    counters().most_blocks = std::max(counters().most_blocks, blocks);
+    counters().shared_bytes = shared_bytes;
+    enqueue([=, body = std::move(thread_body)] {
+      if (settings().runs_kernels) run_grid(grid, block, shared_bytes, body);
+      counters().moved_bytes += kSectorBytes * std::ssize(std::exchange(runtime.sectors, {}));
+    });
   }
 }
 
@@ -143,7 +170,8 @@ void launch_grid(const void* kernel, dim3 grid, dim3 block, int shared_bytes,
 using namespace shflbw::emulator;
 
 void shflbw::cuda::annotate_allocation(void* block, int64_t bytes) {
-  enqueue([=] { renew_block(block, bytes); });
+  const std::lock_guard lock(runtime.mutex);
+  runtime.queue.emplace_back([=] { renew_block(block, bytes); });
 }
 
 // NOLINTBEGIN(readability-identifier-naming,readability-inconsistent-declaration-parameter-name)
@@ -185,6 +213,12 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int /*d
     *value = settings().architecture / 10;
   } else if (attribute == cudaDevAttrComputeCapabilityMinor) {
     *value = settings().architecture % 10;
+  } else if (attribute == cudaDevAttrMultiProcessorCount) {
+    *value = settings().multiprocessors;
+  } else if (attribute == cudaDevAttrMaxSharedMemoryPerMultiprocessor) {
+    *value = multiprocessor_shared_bytes();
+  } else if (attribute == cudaDevAttrReservedSharedMemoryPerBlock) {
+    *value = reserved_shared_bytes();
   } else {
     return refuse(cudaErrorInvalidValue);
   }
@@ -240,6 +274,7 @@ cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t 
   enqueue([=] {
     require_device_range(memory, static_cast<int64_t>(bytes), 1, "cudaMemsetAsync");
     std::memset(memory, value, bytes);
+    counters().moved_bytes += static_cast<int64_t>(bytes);
   });
   return cudaSuccess;
 }
@@ -259,6 +294,7 @@ cudaError_t cudaMemcpyAsync(void* target, const void* source, size_t bytes, cuda
     const ptrdiff_t distance = static_cast<char*>(target) - static_cast<const char*>(source);
     if (std::abs(distance) < size) fault("the two sides of a copy overlap");
     std::memcpy(target, source, bytes);
+    counters().moved_bytes += from_device && to_device ? 2 * size : size;
   });
   // An upload from pageable memory may wait for the stream. A download into it need not.
   return from_device || is_pinned(source) ? cudaSuccess : wait_until(INT64_MAX);
@@ -284,6 +320,11 @@ cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream) {
 
 cudaError_t cudaEventSynchronize(cudaEvent_t event) {
   return wait_until(event->position);
+}
+
+cudaError_t cudaEventQuery(cudaEvent_t event) {
+  const std::lock_guard lock(runtime.mutex);
+  return event->position <= runtime.finished ? cudaSuccess : refuse(cudaErrorNotReady);
 }
 
 cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEvent_t end) {

@@ -11,6 +11,9 @@ namespace shflbw::emulator {
 /// device memory accessible.
 void enqueue(std::function<void()> work);
 
+/// For Counters::moved_bytes, from a kernel.
+void note_access(const void* address, bool is_write);
+
 /// Whether `stream` is the one that the back end created. Work on any other would race with it.
 bool is_known_stream(cudaStream_t stream);
 

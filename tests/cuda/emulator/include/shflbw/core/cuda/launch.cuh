@@ -10,7 +10,7 @@
 
 // NOLINTBEGIN(readability-identifier-naming): these are CUDA's names.
 #undef __launch_bounds__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 extern uint3 threadIdx;
 extern uint3 blockIdx;
@@ -20,6 +20,8 @@ extern dim3 gridDim;
 void __syncthreads();
 void __syncwarp();
 float __shfl_xor_sync(unsigned lanes, float value, int distance);
+void __threadfence();
+unsigned atomicInc(unsigned* counter, unsigned last);
 [[noreturn]] void __trap();
 // NOLINTEND(readability-identifier-naming)
 
@@ -74,6 +76,10 @@ T load_global(const void* address, bool is_valid = true) {
 template <class T>
 void store_global(void* address, const T& value) {
   emulator::write_global(address, &value, sizeof value);
+}
+
+inline float4 load_from_other_block(const float* address) {
+  return load_global<float4>(address);
 }
 
 }  // namespace shflbw::cuda

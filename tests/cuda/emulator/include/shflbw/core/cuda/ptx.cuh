@@ -51,6 +51,9 @@ struct WmmaB : WmmaFragment {};
 struct WmmaSums : WmmaFragment {};
 
 void wmma_clear(WmmaSums& sums);
+inline float* wmma_values(WmmaSums& sums) {
+  return sums.opaque;
+}
 void wmma_load(WmmaFragment& operand, const void* shared, int stride);
 void wmma_multiply(WmmaSums& sums, const WmmaA& a, const WmmaB& b);
 void wmma_store(float* shared, const WmmaSums& sums, int stride);
