@@ -101,7 +101,10 @@ class Beam {
           continue;
         }
         const double total = live_[parent].log_probability + scores.log_probabilities[at];
-        if (std::isnan(total)) throw std::runtime_error("the model's output is NaN");
+        if (std::isnan(total)) {
+          throw std::runtime_error(
+              "the model's output is NaN; if f16 overflowed on a GPU, add --gpu-evaluation bf16");
+        }
         if (total > kImpossible) candidates.push_back({total, parent, scores.ids[at]});
       }
     }

@@ -2,9 +2,10 @@
 // as c' = b' * a': the operands change places and keep their flags.
 
 #include <algorithm>
+#include <array>
 #include <map>
 #include <mutex>
-#include <optional>
+#include <numeric>
 #include <tuple>
 #include <vector>
 
@@ -63,6 +64,15 @@ cublasComputeType_t training_compute_type() {
   const GpuPrecision::Training math = gpu_precision().training;
   if (math == kF32 || device_architecture() < 80) return CUBLAS_COMPUTE_32F;
   return math == kTf32 ? CUBLAS_COMPUTE_32F_FAST_TF32 : CUBLAS_COMPUTE_32F_FAST_16BF;
+}
+
+/// cuBLAS cannot see listed addresses, and may load as widely as the leading dimension allows. So
+/// each matrix must be as well aligned as its rows, which holds if a head's width is a multiple
+/// of 4.
+bool may_be_listed(const MatrixView& matrix) {
+  const int64_t floats = std::gcd(matrix.leading, 4);
+  return reinterpret_cast<uintptr_t>(matrix.data) % (floats * sizeof(float)) == 0 &&
+         matrix.outer_stride % floats == 0 && matrix.inner_stride % floats == 0;
 }
 
 /// The addresses of a two-level batch: all of b's matrices, then a's, then c's.
@@ -215,16 +225,20 @@ void gemm(const Gemm& product) {
                      b.data, CUDA_R_32F, blas_leading(b), a.data, CUDA_R_32F, blas_leading(a),
                      &beta, c.data, CUDA_R_32F, blas_leading(c), compute, CUBLAS_GEMM_DEFAULT),
         "cublasGemmEx");
-  } else if (product.inner_count == 1) {
-    check_blas(cublasGemmStridedBatchedEx(
-                   blas_handle(), blas_operation(b), blas_operation(a), n, m, k, &product.scale,
-                   b.data, CUDA_R_32F, blas_leading(b), b.outer_stride, a.data, CUDA_R_32F,
-                   blas_leading(a), a.outer_stride, &beta, c.data, CUDA_R_32F, blas_leading(c),
-                   c.outer_stride, members, compute, CUBLAS_GEMM_DEFAULT),
-               "cublasGemmStridedBatchedEx");
+  } else if (product.inner_count == 1 || !std::ranges::all_of(std::array{a, b, c}, may_be_listed)) {
+    for (int64_t i = 0; i < product.inner_count; ++i) {
+      check_blas(
+          cublasGemmStridedBatchedEx(
+              blas_handle(), blas_operation(b), blas_operation(a), n, m, k, &product.scale,
+              b.data + i * b.inner_stride, CUDA_R_32F, blas_leading(b), b.outer_stride,
+              a.data + i * a.inner_stride, CUDA_R_32F, blas_leading(a), a.outer_stride, &beta,
+              c.data + i * c.inner_stride, CUDA_R_32F, blas_leading(c), c.outer_stride,
+              blas_extent(product.outer_count), compute, CUBLAS_GEMM_DEFAULT),
+          "cublasGemmStridedBatchedEx");
+    }
   } else {
-    // No single stride leads through sentences and heads, so cuBLAS gets each matrix's address. It
-    // cannot see those, and on tensor cores takes them to be multiples of 16.
+    // No single stride leads through sentences and heads, so cuBLAS gets each matrix's address. On
+    // tensor cores it takes those to be multiples of 16.
     const std::vector<int64_t> addresses = member_addresses(product);
     const bool is_aligned = std::ranges::all_of(addresses, [](int64_t at) { return at % 16 == 0; });
     const Tensor table = Tensor::from(addresses, {3, members}, Device::kCuda);

@@ -6,7 +6,7 @@
 
 namespace shflbw::cuda {
 
-/// In the training precision, as one call however many matrices there are.
+/// In the training precision. A batch is one call, unless its inner level is badly aligned.
 void gemm(const Gemm& product);
 
 /// output [..., M] = input [..., K] times the transpose of weight [M, K], all in the order kRows.

@@ -38,7 +38,9 @@ int64_t count_top_k(const Tensor& logits, const Tensor& labels, int64_t k) {
 }
 
 std::vector<ClassProbability> likeliest_classes(std::span<const float> logits, int64_t k) {
-  require(!logits.empty() && !has_nan_logit(logits), "the model's output is empty or holds a NaN");
+  require(!logits.empty() && !has_nan_logit(logits),
+          "the model's output is empty or holds a NaN; if f16 overflowed on a GPU, add "
+          "--gpu-evaluation bf16");
   const double largest = std::ranges::max(logits);
   std::vector<ClassProbability> classes(logits.size());
   double total = 0;

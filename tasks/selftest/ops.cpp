@@ -164,9 +164,11 @@ void check_sequence_ops(const OpRunner& run) {
     const Tensor slots = ids_like(x, {0, 2, 4, 0, 1, 3}).reshape({2, 3});
     return Results{attend_to_slots(x[0].value(), x[1].value(), x[2].value(), slots, 2)};
   });
-  // Heads whose matrices are aligned for tensor cores.
-  run.gradients("attention", {{2, 4, 16}, {2, 8, 16}, {2, 8, 16}},
-                [](const Inputs& x) { return attend(attention_scores(x[0], x[1], 2), x[2]); });
+  // Heads whose matrices are aligned for tensor cores, and heads less aligned than their rows.
+  for (const int64_t width : {16, 12}) {
+    run.gradients("attention", {{2, 4, width}, {2, 8, width}, {2, 8, width}},
+                  [](const Inputs& x) { return attend(attention_scores(x[0], x[1], 2), x[2]); });
+  }
   for (const int64_t width : {45, 601}) {
     run.gradients(
         "additive attention", {{2, 3, width}, {2, 4, width}, {width}, {1}},

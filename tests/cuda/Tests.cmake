@@ -21,7 +21,21 @@ endforeach()
 add_subdirectory(cuda/emulator)
 shflbw_add_tests(cuda cuda_emulated shflbw::app nlohmann_json::nlohmann_json)
 target_sources(cuda_test PRIVATE app/program.cpp app/tiny_runs.cpp)
+# The program on the emulated GPU.
+add_executable(shflbw_emulated ${PROJECT_SOURCE_DIR}/app/main.cpp)
+shflbw_configure(shflbw_emulated)
+target_link_libraries(shflbw_emulated PRIVATE cuda_emulated shflbw::app)
 if(SHFLBW_WITH_CUDA)
   # The transports then bring in the real runtime as well. The stand-ins come first, and win.
   target_link_options(cuda_test PRIVATE LINKER:--allow-multiple-definition)
+  target_link_options(shflbw_emulated PRIVATE LINKER:--allow-multiple-definition)
 endif()
+
+function(shflbw_add_python_test name script)
+  add_test(NAME ${name} COMMAND ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/with_numpy.sh
+                                ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/${script} ${ARGN})
+  set_tests_properties(${name} PROPERTIES SKIP_RETURN_CODE 77)
+endfunction()
+shflbw_add_python_test(CudaPtx.MatchesAPlainProduct ptx/check_results.py --nvcc ${CMAKE_CUDA_COMPILER})
+shflbw_add_python_test(CudaSass.MainLoopIsLean ptx/count_instructions.py --nvcc ${CMAKE_CUDA_COMPILER})
+shflbw_add_python_test(CudaReport.OnTheEmulator report_test.py $<TARGET_FILE:shflbw_emulated>)

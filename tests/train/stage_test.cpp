@@ -17,7 +17,7 @@ namespace shflbw {
 namespace {
 
 /// The same 12 examples in each epoch, cut into batches at `bounds`.
-class SlicedTask final : public Task {
+class SlicedTask : public Task {
  public:
   explicit SlicedTask(std::vector<int64_t> bounds) : bounds_(std::move(bounds)) {}
   /// One batch of other examples, where a negative label marks padding.
@@ -64,6 +64,36 @@ Tensor weight_after_steps(const std::vector<int64_t>& bounds) {
 
 TEST(Stage, UnequalAccumulatedBatchesEqualOneLargeBatch) {
   EXPECT_TRUE(test::near(weight_after_steps({0, 1, 9, 12}), weight_after_steps({0, 12})));
+}
+
+TEST(Stage, ComputesEachBatchBeforeItLoadsTheNext) {
+  class WatchedTask final : public SlicedTask {
+   public:
+    using SlicedTask::SlicedTask;
+
+    int64_t training_count(int64_t /*epoch*/, int64_t /*index*/,
+                           const BatchShare& /*share*/) override {
+      return 4;
+    }
+    Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) override {
+      events += "load ";
+      Batch batch = SlicedTask::training_batch(epoch, index, share);
+      batch.forward = [this, forward = batch.forward](Module& network) {
+        events += "compute ";
+        return forward(network);
+      };
+      return batch;
+    }
+
+    std::string events;
+  };
+  Linear layer(16, 8);
+  layer.initialize(1);
+  WatchedTask task({0, 4, 8, 12});
+  const StageConfig config{.update = {.learning_rate = 0.5, .accumulate = 3}};
+  const StagePlan plan{.config = config, .steps = 1};
+  Stage(plan, layer, task, 1, nullptr, {}, single_process()).take_step(0);
+  EXPECT_EQ(task.events, "load compute load compute load compute ");
 }
 
 /// The layer whose tensors are those of `tensors` under `prefix`.

@@ -1,5 +1,7 @@
 // Stands in for cuBLAS, with its refusals.
 
+#include <numeric>
+
 #include "blas_product.h"
 #include "stream.h"
 
@@ -76,18 +78,16 @@ cublasStatus_t cublasGemmBatchedEx(cublasHandle_t handle, cublasOperation_t a_op
                                    int members, cublasComputeType_t compute,
                                    cublasGemmAlgo_t /*algo*/) {
   const auto run_each = [=](BlasProduct product) {
-    const auto address = [&](const void* const* list, int member) {
-      require_device_range(static_cast<const void*>(list + member), 8, 8,
-                           "cuBLAS's list of matrices");
-      if (compute != CUBLAS_COMPUTE_32F && reinterpret_cast<uintptr_t>(list[member]) % 16 != 0) {
-        fault("cuBLAS: a listed matrix is not aligned for tensor cores");
-      }
+    const auto address = [&](const void* const* list, int member, int leading) {
+      require_device_range(static_cast<const void*>(list + member), 8, 8, "cuBLAS's list");
+      const int alignment = compute == CUBLAS_COMPUTE_32F ? 4 * std::gcd(leading, 4) : 16;
+      require_device_range(list[member], 0, alignment, "a matrix in cuBLAS's list");
       return list[member];
     };
     for (int member = 0; member < members; ++member) {
-      product.a.data = address(a, member);
-      product.b.data = address(b, member);
-      product.c.data = address(c, member);
+      product.a.data = address(a, member, lda);
+      product.b.data = address(b, member, ldb);
+      product.c.data = address(c, member, ldc);
       product();
     }
   };
