@@ -268,6 +268,17 @@ def finetuning(options: argparse.Namespace) -> None:
         print_row([*cells, steps["sparse"].ms(), *ratios, *megabytes])
 
 
+def distillation(options: argparse.Namespace) -> None:
+    jobs = {"alone": ours("sparse")} | {t: ours("sparse", teacher=t) for t in ("f32", "int8")}
+    columns = ["model", "batch", "f32 teacher", "int8 teacher"]
+    print_head("A sparse step with a teacher, over one without", options, columns)
+    for model, batch in TRAINING_BATCHES.items():
+        if re.search(options.only, model):
+            steps = time_jobs(options, {**MODELS[model], "task": "train", "batch": batch}, jobs)
+            ratios = (f"{steps[name].over(steps['alone']):.2f}" for name in ("f32", "int8"))
+            print_row([model, batch, *ratios])
+
+
 def training_layers(options: argparse.Namespace) -> None:
     title = "A layer's three products, geomean of the speed-ups"
     print_head(title, options, ["layers", "sparsity", "oneDNN"])
@@ -278,7 +289,7 @@ def training_layers(options: argparse.Namespace) -> None:
 
 def main() -> None:
     in_int8 = (layers_int8, resnet_int8, transformer_int8)
-    in_training = (training, finetuning, training_layers)
+    in_training = (training, finetuning, distillation, training_layers)
     parts = {part.__name__: part for part in (*in_int8, layers, resnet, transformer, *in_training)}
     parser = argparse.ArgumentParser(prog="bench/run.sh", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -1,13 +1,12 @@
 // Times single layers on the sparse and the dense int8 kernel and on oneDNN's int8, all in turns.
 // Prints one JSON object a layer, for compare.py.
 //
-//   int8_peers THREADS SPARSITY SECONDS CASE...
+//   int8_peers THREADS SPARSITY[:VECTOR] SECONDS CASE...
 //
 // Our linear layers take and give f32. oneDNN gets its input in bytes already, and is spared the
 // scales and the bias.
 
 #include <algorithm>
-#include <iostream>
 #include <numeric>
 
 #include <shflbw/core/check.h>
@@ -122,17 +121,7 @@ Json time_against_onednn(const BenchCase& shape, const BenchSettings& settings) 
 }  // namespace
 }  // namespace shflbw
 
-int main(int count, char** words) try {
-  if (count < 5) throw std::invalid_argument("usage: int8_peers THREADS SPARSITY SECONDS CASE...");
-  shflbw::set_thread_count(std::stoi(words[1]));
-  const shflbw::BenchSettings settings{.sparsity = std::stod(words[2]),
-                                       .storage = shflbw::DType::kI8,
-                                       .seconds = std::stod(words[3])};
-  for (int i = 4; i < count; ++i) {
-    for (const shflbw::BenchCase& shape : shflbw::cases_named(words[i]))
-      std::cout << shflbw::time_against_onednn(shape, settings).dump() << '\n';
-  }
-} catch (const std::exception& error) {
-  std::cerr << error.what() << '\n';
-  return 1;
+int main(int count, char** words) {
+  return shflbw::print_timed_cases({words, words + count}, shflbw::time_against_onednn,
+                                   shflbw::DType::kI8);
 }

@@ -1,10 +1,9 @@
 // Times single layers on the sparse kernel, on its vector-wise twin, and on oneDNN, OpenBLAS and
 // Eigen's CSR product, all in turns. Prints one JSON object a layer, for compare.py.
 //
-//   layer_peers THREADS SPARSITY SECONDS CASE...
+//   layer_peers THREADS SPARSITY[:VECTOR] SECONDS CASE...
 
 #include <algorithm>
-#include <iostream>
 
 #include <Eigen/SparseCore>
 #include <openblas-openmp/cblas.h>
@@ -116,16 +115,6 @@ Json time_against_peers(const BenchCase& shape, const BenchSettings& settings) {
 }  // namespace
 }  // namespace shflbw
 
-int main(int count, char** words) try {
-  if (count < 5) throw std::invalid_argument("usage: layer_peers THREADS SPARSITY SECONDS CASE...");
-  shflbw::set_thread_count(std::stoi(words[1]));
-  const shflbw::BenchSettings settings{.sparsity = std::stod(words[2]),
-                                       .seconds = std::stod(words[3])};
-  for (int i = 4; i < count; ++i) {
-    for (const shflbw::BenchCase& shape : shflbw::cases_named(words[i]))
-      std::cout << shflbw::time_against_peers(shape, settings).dump() << '\n';
-  }
-} catch (const std::exception& error) {
-  std::cerr << error.what() << '\n';
-  return 1;
+int main(int count, char** words) {
+  return shflbw::print_timed_cases({words, words + count}, shflbw::time_against_peers);
 }

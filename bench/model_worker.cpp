@@ -6,6 +6,7 @@
 #include <sstream>
 
 #include <shflbw/core/ops/loss.h>
+#include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/models/beam_search.h>
 #include <shflbw/models/gnmt.h>
@@ -26,8 +27,9 @@ class WorkerJob {
       values_[word.substr(0, word.find('='))] = word.substr(word.find('=') + 1);
   }
 
+  bool has(const std::string& key) const { return values_.contains(key); }
   const std::string& text(const std::string& key) const {
-    if (!values_.contains(key)) throw std::invalid_argument("model_worker needs " + key + "=VALUE");
+    if (!has(key)) throw std::invalid_argument("model_worker needs " + key + "=VALUE");
     return values_.at(key);
   }
   int64_t number(const std::string& key) const { return std::stol(text(key)); }
@@ -46,7 +48,9 @@ class WorkerJob {
 struct Subject {
   std::shared_ptr<Module> network;
   std::function<void()> infer;
-  std::function<Variable()> loss;
+  std::function<Variable()> logits;
+  Tensor labels;
+  float smoothing;
   OptimizerConfig::Kind optimizer;
 };
 
@@ -69,9 +73,9 @@ Subject image_subject(const WorkerJob& job, Random& random) {
   const int64_t side = job.number("side");
   const Tensor images = random.normal_tensor({batch, side, side, config.channels});
   const Tensor labels = Tensor::from(random_ids(batch, config.classes, random));
-  return {network, [=] { network->forward(images); },
-          [=] { return cross_entropy(network->forward(images), labels, 0); },
-          OptimizerConfig::Kind::kSgd};
+  return {
+      network, [=] { network->forward(images); }, [=] { return network->forward(images); }, labels,
+      0,       OptimizerConfig::Kind::kSgd};
 }
 
 std::shared_ptr<Seq2Seq> text_network(const WorkerJob& job) {
@@ -94,12 +98,41 @@ Subject text_subject(const WorkerJob& job, Random& random) {
                            .min_length = length - 1,
                            .max_length_ratio = 0,
                            .max_length_extra = length - 1};
-  return {network, [=] { beam_search(*network, sentences, search); },
-          [=] { return cross_entropy(network->forward(batch, batch), batch.ids, 0.1F); },
+  return {network,
+          [=] { beam_search(*network, sentences, search); },
+          [=] { return network->forward(batch, batch); },
+          batch.ids,
+          0.1F,
           OptimizerConfig::Kind::kAdam};
 }
 
-void set_random_masks(Module& network, const WorkerJob& job, Random& random) {
+/// Every call makes the same one.
+Subject dense_subject(const WorkerJob& job) {
+  Random random(1);
+  Subject subject =
+      job.text("model") == "resnet" ? image_subject(job, random) : text_subject(job, random);
+  subject.network->initialize(1);
+  return subject;
+}
+
+/// With the key `teacher`, the dense network teaches on kernels of that type.
+std::function<Variable()> training_loss(const Subject& subject, const WorkerJob& job) {
+  if (!job.has("teacher"))
+    return [=] { return cross_entropy(subject.logits(), subject.labels, subject.smoothing); };
+  const Subject teacher = dense_subject(job);
+  pack_as(*teacher.network, Kernels::kDense, {dtype_named(job.text("teacher"))});
+  return [=] {
+    const Variable logits = subject.logits();
+    const Tensor taught = [&] {
+      const NoGrad no_grad;
+      return teacher.logits().value();
+    }();
+    return taught_loss(logits, subject.labels, subject.smoothing, {taught, 1, 0.9F});
+  };
+}
+
+void set_random_masks(Module& network, const WorkerJob& job) {
+  Random random(2);
   const BenchSettings settings{.sparsity = std::stod(job.text("sparsity"))};
   for (const Named<Weight>& weight : network.weights()) {
     const bool is_table = weight.name.ends_with("embed_tokens.weight");
@@ -111,7 +144,8 @@ void set_random_masks(Module& network, const WorkerJob& job, Random& random) {
 }
 
 /// The trainer's step, on a fixed batch. No ADMM round ends, so projections are left out.
-std::function<void()> training_step(const Subject& subject, const std::string& variant) {
+std::function<void()> training_step(const Subject& subject, const WorkerJob& job) {
+  const std::string& variant = job.text("variant");
   constexpr int64_t kEndless = 1 << 20;
   Module& network = *subject.network;
   const auto optimizer = std::make_shared<Optimizer>(OptimizerConfig{.kind = subject.optimizer},
@@ -122,21 +156,18 @@ std::function<void()> training_step(const Subject& subject, const std::string& v
                         : std::make_unique<Schedule>(kEndless);
   schedule->begin();
   if (variant == "sparse") compact_weights(network.weights(), *optimizer);
-  return [=, weights = network.weights()] {
-    subject.loss().backward();
+  return [=, weights = network.weights(), loss = training_loss(subject, job)] {
+    loss().backward();
     update_weights({.learning_rate = 1e-4, .clip_norm = 1}, weights, *optimizer, *schedule);
   };
 }
 
 std::function<void()> prepare_work(const WorkerJob& job) {
   set_thread_count(static_cast<int>(job.number("threads")));
-  Random random(1);
-  const Subject subject =
-      job.text("model") == "resnet" ? image_subject(job, random) : text_subject(job, random);
-  subject.network->initialize(1);
+  const Subject subject = dense_subject(job);
   const std::string& variant = job.text("variant");
-  if (variant != "dense" && variant != "admm") set_random_masks(*subject.network, job, random);
-  if (job.text("task") == "train") return training_step(subject, variant);
+  if (variant != "dense" && variant != "admm") set_random_masks(*subject.network, job);
+  if (job.text("task") == "train") return training_step(subject, job);
   const DType storage = dtype_named(job.text("weights"));
   if (storage == DType::kI8) measure_ranges(*subject.network, subject.infer);
   pack_as(*subject.network, Kernels::kSparse, {storage});

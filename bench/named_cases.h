@@ -1,8 +1,10 @@
 #pragma once
 
+#include <iostream>
 #include <stdexcept>
 
-#include <shflbw/tasks/speed/cases.h>
+#include <shflbw/core/io/json.h>
+#include <shflbw/tasks/speed/layer_timing.h>
 
 namespace shflbw {
 
@@ -16,6 +18,28 @@ inline std::vector<BenchCase> cases_named(const std::string& text) {
   if (suite == "gnmt") return gnmt_suite(size);
   if (suite == "resnet50") return resnet50_suite(size);
   throw std::invalid_argument("there is no suite " + suite);
+}
+
+/// The whole of a program that prints a line of JSON for each case. Returns its exit status.
+inline int print_timed_cases(const std::vector<std::string>& words,
+                             Json (*time)(const BenchCase&, const BenchSettings&),
+                             DType storage = DType::kF32) try {
+  if (words.size() < 5)
+    throw std::invalid_argument("usage: " + words[0] +
+                                " THREADS SPARSITY[:VECTOR] SECONDS CASE...");
+  set_thread_count(std::stoi(words[1]));
+  BenchSettings settings{
+      .sparsity = std::stod(words[2]), .storage = storage, .seconds = std::stod(words[3])};
+  if (const size_t colon = words[2].find(':'); colon != std::string::npos)
+    settings.vector = std::stol(words[2].substr(colon + 1));
+  for (size_t i = 4; i < words.size(); ++i) {
+    for (const BenchCase& shape : cases_named(words[i]))
+      std::cout << time(shape, settings).dump() << '\n';
+  }
+  return 0;
+} catch (const std::exception& error) {
+  std::cerr << error.what() << '\n';
+  return 1;
 }
 
 }  // namespace shflbw

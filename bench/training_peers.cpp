@@ -4,7 +4,6 @@
 //   training_peers THREADS SPARSITY[:VECTOR] SECONDS CASE...
 
 #include <cmath>
-#include <iostream>
 
 #include <shflbw/core/io/json.h>
 #include <shflbw/core/training_kernel.h>
@@ -77,20 +76,6 @@ Json time_three_products(const BenchCase& shape, const BenchSettings& settings) 
 }  // namespace
 }  // namespace shflbw
 
-int main(int count, char** words) try {
-  if (count < 5) {
-    throw std::invalid_argument("usage: training_peers THREADS SPARSITY[:VECTOR] SECONDS CASE...");
-  }
-  shflbw::set_thread_count(std::stoi(words[1]));
-  const std::string pattern = words[2];
-  shflbw::BenchSettings settings{.sparsity = std::stod(pattern), .seconds = std::stod(words[3])};
-  if (const size_t colon = pattern.find(':'); colon != std::string::npos)
-    settings.vector = std::stol(pattern.substr(colon + 1));
-  for (int i = 4; i < count; ++i) {
-    for (const shflbw::BenchCase& shape : shflbw::cases_named(words[i]))
-      std::cout << shflbw::time_three_products(shape, settings).dump() << '\n';
-  }
-} catch (const std::exception& error) {
-  std::cerr << error.what() << '\n';
-  return 1;
+int main(int count, char** words) {
+  return shflbw::print_timed_cases({words, words + count}, shflbw::time_three_products);
 }
