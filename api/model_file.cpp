@@ -49,6 +49,12 @@ TranslationModel::TranslationModel(const std::filesystem::path& file, Device dev
 
 std::vector<std::string> TranslationModel::translate(const std::vector<std::string>& lines,
                                                      int64_t beam) {
+  return translate(lines, beam, std::clog, {});
+}
+
+std::vector<std::string> TranslationModel::translate(const std::vector<std::string>& lines,
+                                                     int64_t beam, std::ostream& log,
+                                                     const std::function<void()>& before_batch) {
   if (beam < 0 || static_cast<double>(beam) > kMaxBeam) {
     fail_input("beam must be from 0 to {}, not {}", kMaxBeam, beam);
   }
@@ -56,9 +62,10 @@ std::vector<std::string> TranslationModel::translate(const std::vector<std::stri
   const TextModel& model = *loaded_->model;
   DecodingOptions decoding = model.settings().decoding;
   if (beam > 0) decoding.search.beam = beam;
+  decoding.before_batch = before_batch;
   const NumberedLines text = NumberedLines::from("the input", lines);
-  warn_of_unknown_text(text, model.tokenizer(), Side::kSource, std::clog);
-  return Translator(model.network(), model.tokenizer(), decoding, std::clog).translate(text);
+  warn_of_unknown_text(text, model.tokenizer(), Side::kSource, log);
+  return Translator(model.network(), model.tokenizer(), decoding, log).translate(text);
 }
 
 struct ImageClassifier::Loaded {

@@ -3,6 +3,8 @@
 // Model files in a program of one's own. A fault in a file or an argument is an InputError.
 
 #include <filesystem>
+#include <functional>
+#include <iosfwd>
 #include <memory>
 #include <span>
 #include <string>
@@ -26,6 +28,10 @@ class TranslationModel {
   /// A line for each line of UTF-8, as `shflbw translate` gives them. A `beam` of 0 is the model's
   /// own. A line that is too long is cut, with a warning on std::clog.
   std::vector<std::string> translate(const std::vector<std::string>& lines, int64_t beam = 0);
+  /// The same, but warnings go to `log`, and `before_batch` is called before each batch of lines.
+  /// It may throw to stop the work.
+  std::vector<std::string> translate(const std::vector<std::string>& lines, int64_t beam,
+                                     std::ostream& log, const std::function<void()>& before_batch);
 
  private:
   struct Loaded;

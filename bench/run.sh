@@ -7,9 +7,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/../scripts/common.sh"
 
 venv=${PEERS_VENV:-$root/.venv-peers}
 install_packages libopenblas-openmp-dev python3-venv
-if [[ ! -x $venv/bin/pip ]]; then python3 -m venv "$venv"; fi
-say "Installing what is missing of bench/requirements.txt into $venv"
-"$venv/bin/pip" install --quiet --requirement "$root/bench/requirements.txt" >&2
+install_requirements "$venv" "$root/bench/requirements.txt"
 configure
 compile model_worker
 compile layer_peers

@@ -57,6 +57,13 @@ install_packages() {
     apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
 }
 
+# install_requirements VENV FILE: makes the Python environment if need be, and installs into it.
+install_requirements() {
+  if [[ ! -x $1/bin/pip ]]; then python3 -m venv "$1"; fi
+  say "Installing what is missing of ${2#"$root"/} into $1"
+  "$1/bin/pip" install --quiet --disable-pip-version-check --requirement "$2" >&2
+}
+
 # One job for each core, as far as each can have a gigabyte of memory.
 job_count() {
   local cores gigabytes

@@ -18,7 +18,7 @@ check() {
   shift
   mapfile -t files < <(find "${folders[@]}" \
     \( -path './build*' -o -path './.venv*' -o -path ./.git -o -path ./runs -o -path ./datasets \) \
-    -prune -o -type f -print | grep -E "$pattern" | sort -u)
+    -prune -o -type f -print | grep -P "$pattern" | sort -u)
   if ((${#files[@]} == 0)); then return; fi
   say "$1: ${#files[@]} files"
   "$@" "${files[@]}" || failed+=("$1")
@@ -26,9 +26,9 @@ check() {
 
 check '\.(h|cpp|cu|cuh)$' clang-format-19 --dry-run --Werror
 check '\.sh$|\.ci/run$' shellcheck --external-sources
-check '\.py$' ruff format --quiet --diff
-check '\.py$' ruff check --quiet
-check '\.py$' mypy
+check '\.pyi?$' ruff format --quiet --diff
+check '\.pyi?$' ruff check --quiet
+check '^(?!(\./)?tests/python/).*\.pyi?$' mypy
 configure -DSHFLBW_TESTS=ON
 check '\.(cpp|cu)$' scripts/tidy.py --build "$build" --jobs "${CMAKE_BUILD_PARALLEL_LEVEL:-$(job_count)}"
 

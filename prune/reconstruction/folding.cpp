@@ -34,16 +34,23 @@ std::vector<float> split_scales(const Tensor& folded, const Tensor& before,
   return scales;
 }
 
-void unfold_through_norm(const Affine& layer, const Reconstruction& fitted,
-                         const LayerStatistics& statistics) {
-  const Tensor& live = layer.weight().value();
-  const ChannelAffine folded = layer.norm()->folded();
+}  // namespace
+
+Tensor folded_weight(const Tensor& weight, const Tensor& scales) {
+  Tensor matrix = as_matrix(weight.to(Device::kCpu)).clone();
+  const std::vector<float> factors = scales.to_vector();
+  for (int64_t row = 0; row < matrix.dim(0); ++row)
+    scale(matrix.slice(row, row + 1), factors.at(row));
+  return matrix;
+}
+
+Unfolded unfold_through_norm(const Tensor& before, const ChannelAffine& folded, float epsilon,
+                             const Reconstruction& fitted, const LayerStatistics& statistics) {
   const Tensor matrix = as_matrix(fitted.weight).clone();
   const int64_t rows = matrix.dim(0);
   const int64_t columns = matrix.dim(1);
   std::vector<float> gains =
-      split_scales(matrix, as_matrix(live.to(Device::kCpu)), folded.scale.to_vector());
-  live.copy_from(matrix.reshape(live.shape()));
+      split_scales(matrix, as_matrix(before.to(Device::kCpu)), folded.scale.to_vector());
 
   const Tensor times_gram = Tensor::empty_like(matrix);
   backend(Device::kCpu)
@@ -63,36 +70,36 @@ void unfold_through_norm(const Affine& layer, const Reconstruction& fitted,
     means[row] = static_cast<float>(mean);
     variances[row] = static_cast<float>(std::max(square - mean * mean, 0.0));
     shifts[row] += fitted.bias_change.data()[row] + gains[row] * means[row];
-    gains[row] *= std::sqrt(variances[row] + kBatchNormEpsilon);
+    gains[row] *= std::sqrt(variances[row] + epsilon);
   }
-  const BatchNormState norm = layer.norm()->state();
-  norm.weight.value().copy_from(Tensor::from(gains));
-  norm.bias.value().copy_from(Tensor::from(shifts));
-  norm.running_mean.copy_from(Tensor::from(means));
-  norm.running_variance.copy_from(Tensor::from(variances));
+  return {matrix, Tensor::from(gains), Tensor::from(shifts), Tensor::from(means),
+          Tensor::from(variances)};
 }
-
-}  // namespace
 
 bool has_folded_bias(const Affine& layer) {
   return layer.norm() != nullptr || !layer.biases().empty();
 }
 
 Tensor folded_weight(const Affine& layer) {
-  Tensor matrix = as_matrix(layer.weight().value().to(Device::kCpu)).clone();
-  if (layer.norm() == nullptr) return matrix;
-  const std::vector<float> scales = layer.norm()->folded().scale.to_vector();
-  for (int64_t row = 0; row < matrix.dim(0); ++row) scale(matrix.slice(row, row + 1), scales[row]);
-  return matrix;
+  const Tensor& weight = layer.weight().value();
+  if (layer.norm() == nullptr) return as_matrix(weight.to(Device::kCpu)).clone();
+  return folded_weight(weight, layer.norm()->folded().scale);
 }
 
 void unfold_into(const Affine& layer, const Reconstruction& fitted,
                  const LayerStatistics& statistics) {
+  const Tensor& live = layer.weight().value();
   if (layer.norm() != nullptr) {
-    unfold_through_norm(layer, fitted, statistics);
+    const Unfolded unfolded =
+        unfold_through_norm(live, layer.norm()->folded(), kBatchNormEpsilon, fitted, statistics);
+    live.copy_from(unfolded.matrix.reshape(live.shape()));
+    const BatchNormState norm = layer.norm()->state();
+    norm.weight.value().copy_from(unfolded.gains);
+    norm.bias.value().copy_from(unfolded.shifts);
+    norm.running_mean.copy_from(unfolded.means);
+    norm.running_variance.copy_from(unfolded.variances);
     return;
   }
-  const Tensor& live = layer.weight().value();
   live.copy_from(fitted.weight.reshape(live.shape()));
   if (layer.biases().empty()) return;
   add_scaled(layer.biases().front()->value(), fitted.bias_change.to(live.device()));

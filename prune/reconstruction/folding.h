@@ -7,6 +7,22 @@
 
 namespace shflbw::prune {
 
+/// A copy of `weight` as a host [M, K] matrix, each row times its factor in `scales` [M].
+Tensor folded_weight(const Tensor& weight, const Tensor& scales);
+
+/// An [M, K] matrix without a bias, and the [M] tensors of the batch norm after it.
+struct Unfolded {
+  Tensor matrix;
+  Tensor gains;
+  Tensor shifts;
+  Tensor means;
+  Tensor variances;
+};
+
+/// Splits `fitted`, the reconstruction of the weight `before` with the norm `folded` into it.
+Unfolded unfold_through_norm(const Tensor& before, const ChannelAffine& folded, float epsilon,
+                             const Reconstruction& fitted, const LayerStatistics& statistics);
+
 bool has_folded_bias(const Affine& layer);
 
 /// Host [M, K].

@@ -1,6 +1,4 @@
 #include <algorithm>
-#include <cmath>
-#include <numeric>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
@@ -13,42 +11,6 @@ namespace {
 
 /// Ends a pass through the model once the layers of interest have run.
 struct LayersAreDone : std::exception {};
-
-struct ProbeGradient {
-  Tensor values;
-  int64_t predictions = 0;
-};
-
-/// A random gradient at the logits with the covariance that the loss's gradient has when labels
-/// are drawn from the model's own probabilities p: diag(p) - p p^T. Drawing the labels themselves
-/// would give almost nothing but zeros on a confident model.
-ProbeGradient probe_gradient(const Tensor& logits, const Tensor& padding_marks, uint64_t seed) {
-  ProbeGradient probe{logits.plain().to(Device::kCpu).clone()};
-  const auto marks = padding_marks.defined() ? padding_marks.to_vector<int32_t>()
-                                             : std::vector<int32_t>(logits.rows());
-  const int64_t classes = logits.dim(-1);
-  Random random(seed);
-  std::vector<float> noise(classes);
-  for (int64_t row = 0; row < logits.rows(); ++row) {
-    const std::span values(probe.values.data() + row * classes, classes);
-    if (marks.at(row) < 0) {
-      std::ranges::fill(values, 0.F);
-      continue;
-    }
-    ++probe.predictions;
-    const float top = std::ranges::max(values);
-    float total = 0;
-    for (float& value : values) total += value = std::exp(value - top);
-    float noise_sum = 0;
-    for (int64_t c = 0; c < classes; ++c) {
-      values[c] /= total;
-      noise_sum += noise[c] = (random.bits() % 2 == 0 ? 1.F : -1.F) * std::sqrt(values[c]);
-    }
-    for (int64_t c = 0; c < classes; ++c) values[c] = noise[c] - values[c] * noise_sum;
-  }
-  probe.values = probe.values.to(logits.device());
-  return probe;
-}
 
 bool marks_padding(const Tensor& marks) {
   return marks.defined() &&
@@ -74,7 +36,7 @@ Recording::Recording(const ScheduleContext& context, int64_t batches,
   const int64_t with_gradients =
       has_padding_ ? batches : std::min(ceil_div(batches, 4), kMostWithGradients);
   int64_t needed = with_gradients;
-  for (const Track& track : tracks_) needed = std::max(needed, track.batches);
+  for (const Track& track : tracks_) needed = std::max(needed, track.sample.batches);
   int64_t predictions = 0;
   for (int64_t batch = ranks.rank(); batch < needed; batch += ranks.size()) {
     predictions += record(batch, batch < with_gradients);
@@ -110,28 +72,14 @@ bool Recording::survey(int64_t batches) {
   return may_be_padded;
 }
 
-// A fit needs several positions for each of the layer's columns, and gains little beyond a few
-// hundred. A convolution on large images has that many in a few batches.
 void Recording::choose_samples(int64_t batches) {
-  constexpr int64_t kNarrowest = 512;
-  constexpr int64_t kFewestBatches = 4;
-  constexpr int64_t kFewestPerColumn = 6;
-  for (int64_t per_column = 256;; per_column = per_column * 3 / 4) {
-    double bytes = 0;
-    for (const size_t index : order_) {
-      Track& track = tracks_[index];
-      const Tensor matrix = as_matrix(track.weight->value());
-      const int64_t wanted = per_column * std::max(matrix.dim(1), kNarrowest);
-      // Neighbouring pixels say much the same, so the sample is spread over twice as many.
-      const int64_t positions_a_batch = std::max<int64_t>(1, track.positions_a_batch);
-      track.batches =
-          std::min(batches, std::max(kFewestBatches, ceil_div(2 * wanted, positions_a_batch)));
-      const auto available = static_cast<double>(track.batches * positions_a_batch);
-      track.share = std::min(1.0, static_cast<double>(wanted) / available);
-      bytes += track.share * available * static_cast<double>(matrix.dim(0) * size_of(DType::kF32));
-    }
-    if (bytes <= kRecordingBytes || per_column <= kFewestPerColumn) return;
+  std::vector<SampledLayer> layers;
+  for (const size_t index : order_) {
+    const Tensor matrix = as_matrix(tracks_[index].weight->value());
+    layers.push_back({matrix.dim(0), matrix.dim(1), tracks_[index].positions_a_batch});
   }
+  const std::vector<Sample> samples = prune::choose_samples(layers, batches);
+  for (size_t k = 0; k < order_.size(); ++k) tracks_[order_[k]].sample = samples[k];
 }
 
 // A product that is added into another's has that one's gradients, even if that one is not cut.
@@ -172,11 +120,9 @@ Variable Recording::record_call(Track& track, int64_t batch, const Variable& sum
   std::vector<Call>& calls = track.calls[batch];
   const size_t number = calls.size();
   Call& call = calls.emplace_back();
-  if (batch < track.batches) {
-    Random random(derive_seed(batch, number));
-    for (int64_t position = 0; position < sum.value().rows(); ++position) {
-      if (random.uniform() < track.share) call.positions.push_back(position);
-    }
+  if (batch < track.sample.batches) {
+    call.positions = sample_positions(sum.value().rows(), track.sample.share, batch,
+                                      static_cast<int64_t>(number));
     call.sums = rows_at(sum.value(), call.positions);
   }
   return Variable::record(sum.value(), {&sum},
@@ -196,15 +142,8 @@ Variable Recording::record_call(Track& track, int64_t batch, const Variable& sum
 
 void Recording::finish_importance(int64_t predictions) {
   const double total = ranks_.sum({static_cast<double>(predictions)}).front();
-  for (Track& track : tracks_) {
-    std::vector<double>& importance = track.importance;
-    importance = ranks_.sum(importance);
-    // An output that the batches happened not to need may matter on other inputs.
-    constexpr double kFloor = 0.01;
-    const double mean = std::accumulate(importance.begin(), importance.end(), 0.0) /
-                        static_cast<double>(importance.size());
-    for (double& value : importance) value = (value + kFloor * mean) / std::max(total, 1.0);
-  }
+  for (Track& track : tracks_)
+    track.importance = importance_from(ranks_.sum(track.importance), total);
 }
 
 void Recording::compare_call(const Track& track, const Call& call, const Tensor& input,
@@ -229,7 +168,7 @@ void Recording::compare(std::span<const size_t> indices, int64_t batch,
   std::vector<size_t> calls_seen(indices.size());
   for (size_t k = 0; k < indices.size(); ++k) {
     const Track& track = tracks_[indices[k]];
-    if (batch >= track.batches || !track.calls.contains(batch)) continue;
+    if (batch >= track.sample.batches || !track.calls.contains(batch)) continue;
     calls_left += track.calls.at(batch).size();
     track.weight->set_tap(
         [&, k](const Affine& /*layer*/, const Tensor& input, const Variable& sum) {
@@ -258,7 +197,7 @@ std::vector<LayerStatistics> Recording::take_statistics(std::span<const size_t> 
     const Tensor matrix = as_matrix(track.weight->value());
     statistics.emplace_back(matrix.dim(0), matrix.dim(1));
     track.weight->unpack();
-    batches = std::max(batches, track.batches);
+    batches = std::max(batches, track.sample.batches);
   }
   for (int64_t batch = 0; batch < batches; ++batch) compare(indices, batch, statistics);
   for (size_t k = 0; k < indices.size(); ++k) finish_statistics(indices[k], statistics[k]);

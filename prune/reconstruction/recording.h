@@ -8,6 +8,7 @@
 #include <shflbw/layers/affine.h>
 #include <shflbw/prune/calibration.h>
 #include <shflbw/prune/reconstruct.h>
+#include <shflbw/prune/reconstruction/sampling.h>
 
 namespace shflbw::prune {
 
@@ -43,9 +44,7 @@ class Recording {
     std::optional<Affine> layer;
     /// The most in any of the first few batches.
     int64_t positions_a_batch = 0;
-    /// It is recorded on the first so many batches, at this share of their positions.
-    int64_t batches = 0;
-    double share = 1;
+    Sample sample;
     std::map<int64_t, std::vector<Call>> calls;  // By batch.
     /// [M]: the sum of the squared gradients.
     std::vector<double> importance;
@@ -73,8 +72,5 @@ class Recording {
   std::vector<size_t> order_;
   bool has_padding_ = false;
 };
-
-/// About the most memory that a Recording's samples take.
-inline constexpr int64_t kRecordingBytes = int64_t{3} << 29;
 
 }  // namespace shflbw::prune

@@ -54,6 +54,7 @@ std::vector<std::string> Translator::translate(const NumberedLines& text) {
 
   std::vector<std::string> translations(lines.size());
   for (size_t begin = 0; begin < order.size();) {
+    if (options_.before_batch) options_.before_batch();
     // An outlier starts a new batch, or it would pad all the others to its length.
     constexpr size_t kFreePadding = 16;
     const size_t longest = 2 * sources[order[begin]].size() + kFreePadding;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <iosfwd>
 #include <optional>
 #include <string>
@@ -21,6 +22,8 @@ struct DecodingOptions {
   int64_t batch_size = 32;
   /// A longer sentence is cut to this many tokens.
   int64_t max_input_length = 512;
+  /// Called before each batch, if it is set. It may throw to stop the work.
+  std::function<void()> before_batch = {};
 };
 
 /// A source sentence as the encoder takes it.

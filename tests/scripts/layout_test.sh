@@ -14,7 +14,7 @@ for ((i = 0; i + 1 < ${#order[@]}; ++i)); do
   later=$(IFS='|' && echo "${order[*]:i+1}")
   forbid "${order[i]}" -- "$later"
 done
-forbid bench examples -- app
+forbid bench examples python -- app
 for folder in tests/*/; do
   if [[ $folder != tests/app/ ]]; then forbid "$folder" -- app; fi
 done

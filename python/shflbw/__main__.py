@@ -1,0 +1,3 @@
+from shflbw._program import main
+
+main()

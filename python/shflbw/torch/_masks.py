@@ -1,0 +1,135 @@
+"""Holds the pruned entries of a weight at zero, whatever trains it.
+
+The weight stays an ordinary parameter under its own name, so optimizers, `state_dict` and parents
+that read it need not know. Three hooks keep the zeros:
+
+- The gradient is masked, so clipping and momentum see only what can move.
+- Any optimizer's step is followed by zeroing, for old momentum and for updates that mix entries.
+- A forward pass first zeroes a weight that something else has changed, and adopts a new parameter.
+"""
+
+import functools
+import weakref
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+from shflbw import _engine
+from shflbw.torch._layers import Product
+from shflbw.torch._tensors import adopt, version_of
+
+_ATTRIBUTE = "shflbw_mask"
+
+
+class _PrunedEntries:
+    """A mask as a tensor on its weight's device. Calling it masks a gradient."""
+
+    # Tells torch.save not to warn that it drops this hook: unpickling a HeldMask restores it.
+    __torch_unserializable__ = True
+
+    def __init__(self, mask: _engine.Mask) -> None:
+        self._mask = mask
+        self._kept_for_training: torch.Tensor | None = None
+
+    def like(self, weight: torch.Tensor) -> torch.Tensor:
+        pruned = self._kept_for_training
+        if pruned is None or pruned.device != weight.device:
+            pruned = (adopt(self._mask.expand()) == 0).view(weight.shape).to(weight.device)
+        return pruned
+
+    def __call__(self, gradient: torch.Tensor | None) -> torch.Tensor | None:
+        if gradient is None or gradient.is_sparse:
+            return gradient
+        self._kept_for_training = self.like(gradient)
+        return gradient.masked_fill(self._kept_for_training, 0)
+
+
+class HeldMask:
+    """A module's mask, hooked to its weight. A copy is hooked to the weight's copy."""
+
+    def __init__(self, mask: _engine.Mask, weight: nn.Parameter) -> None:
+        self.mask = mask
+        self._pruned = _PrunedEntries(mask)
+        self._hook_onto(weight)
+        _watch_optimizers()
+        _held_masks.add(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HeldMask, (self.mask, self.weight)
+
+    def _hook_onto(self, weight: nn.Parameter) -> None:
+        self.weight = weight
+        self._zeroed_at: int | None = None
+        self._gradient_hook = None
+        if weight.is_inference():
+            return
+        # A frozen weight takes no hook, but keeps one for when it is unfrozen.
+        was_trainable = weight.requires_grad
+        self._gradient_hook = weight.requires_grad_().register_hook(self._pruned)
+        weight.requires_grad_(was_trainable)
+
+    def unhook(self) -> None:
+        if self._gradient_hook is not None:
+            self._gradient_hook.remove()
+        _held_masks.discard(self)
+
+    def zero_pruned(self) -> None:
+        # Through `.data`, since a graph that has already used the weight stays valid.
+        with torch.inference_mode(self.weight.is_inference()):
+            self.weight.data.masked_fill_(self._pruned.like(self.weight), 0)
+        self._zeroed_at = version_of(self.weight)
+
+    def before_forward(self, module: Product) -> None:
+        weight = module.weight
+        if not isinstance(weight, nn.Parameter):
+            return  # A stand-in, as in functional_call or a replica of DataParallel.
+        if weight is not self.weight:
+            self.unhook()
+            self._hook_onto(weight)
+            _held_masks.add(self)
+        if self._zeroed_at != version_of(weight):
+            self.zero_pruned()
+        if module.training and torch.is_grad_enabled():
+            self._zeroed_at = None  # A step by hand may go through `.data`, and leave no trace.
+
+
+_held_masks: weakref.WeakSet[HeldMask] = weakref.WeakSet()
+
+
+def _after_step(optimizer: torch.optim.Optimizer, *_: object) -> None:
+    stepped = {id(weight) for group in optimizer.param_groups for weight in group["params"]}
+    for held in list(_held_masks):
+        if id(held.weight) in stepped:
+            held.zero_pruned()
+
+
+@functools.cache
+def _watch_optimizers() -> None:
+    register_optimizer_step_post_hook(_after_step)
+
+
+def _before_forward(module: Product, _: object) -> None:
+    if not torch.compiler.is_compiling():
+        getattr(module, _ATTRIBUTE).before_forward(module)
+
+
+def mask_of(module: nn.Module) -> _engine.Mask | None:
+    held: HeldMask | None = getattr(module, _ATTRIBUTE, None)
+    return held.mask if held else None
+
+
+def set_mask(module: Product, mask: _engine.Mask | None) -> None:
+    """Zeroes what the mask prunes, and holds it there. None lets the weight train dense again."""
+    if hasattr(module, _ATTRIBUTE):
+        getattr(module, _ATTRIBUTE).unhook()
+        delattr(module, _ATTRIBUTE)
+        hooks = module._forward_pre_hooks
+        del hooks[next(key for key, hook in hooks.items() if hook is _before_forward)]
+    if mask is not None:
+        assert isinstance(module.weight, nn.Parameter)
+        held = HeldMask(mask, module.weight)
+        held.zero_pruned()
+        setattr(module, _ATTRIBUTE, held)
+        module.register_forward_pre_hook(_before_forward)
