@@ -47,6 +47,14 @@ def config(fixtures, tmp_path):
     return file
 
 
+@pytest.fixture
+def interruptible():
+    """A job in the background starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def test_the_command_has_the_version_of_the_package():
     assert command("--version") == f"shflbw {shflbw.__version__}\n"
 
@@ -67,13 +75,13 @@ def test_a_line_that_is_cut_gives_a_warning(transformer, lines):
         shflbw.Translator(transformer).translate([lines[0], " ".join([lines[0]] * 300)], beam=1)
 
 
-def test_ctrl_c_stops_a_translation(transformer, lines):
-    """It takes minutes unless it is stopped, and the timer needs the GIL meanwhile."""
+def test_ctrl_c_stops_a_translation(transformer, lines, interruptible):
+    """The whole takes a thousand times as long as one batch. The timer needs the GIL meanwhile."""
     translator = shflbw.Translator(transformer)
-    many = [" ".join([lines[0]] * 20)] * 5000
+    timer = threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT])
     with pytest.raises(KeyboardInterrupt):
-        threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
-        translator.translate(many, beam=64)
+        timer.start()
+        translator.translate(lines[:1] * 32000, beam=256)
     assert translator.translate(lines[:1]) == shflbw.Translator(transformer).translate(lines[:1])
 
 
@@ -114,7 +122,7 @@ def test_a_run_returns_its_summary(config, tmp_path):
     assert "loss" in log.getvalue()
 
 
-def test_ctrl_c_stops_a_run_at_a_checkpoint(config, tmp_path):
+def test_ctrl_c_stops_a_run_at_a_checkpoint(config, tmp_path, interruptible):
     class Impatient(io.StringIO):
         def write(self, line):
             if "loss" in line and "loss" not in self.getvalue():

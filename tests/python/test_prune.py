@@ -130,6 +130,22 @@ def test_what_the_padding_holds_changes_nothing(bert, sentences, as_tuples):
     assert_same_state(bert, other)
 
 
+def test_padding_is_found_in_pytorchs_own_encoder():
+    model = nn.TransformerEncoderLayer(16, 2, 32)
+    other = copy.deepcopy(model)
+    tokens = torch.randn(9, 20, 16)
+    padding = torch.arange(9) >= torch.randint(2, 9, (20, 1))
+    refilled = tokens.masked_fill(padding.T[..., None], 5)
+    for encoder, inputs in ((model, tokens), (other, refilled)):
+        prune(encoder, [(inputs, None, padding)], vector=4, include="linear?")
+    assert_same_state(model, other)
+
+
+def test_a_mask_that_fits_nothing_is_reported(bert, sentences):
+    batch = sentences[0] | {"attention_mask": torch.zeros(8, 1, 12, 12)}
+    assert "Padding was fitted too" in str(prune(bert, batch, include="*.0.intermediate"))
+
+
 def test_the_report_says_what_stays_dense_and_why(bert, sentences):
     embedding = bert.get_input_embeddings().weight
     before = embedding.detach().clone()

@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -25,6 +25,17 @@ def _map_tensors(value: Any, change: Callable[[torch.Tensor], torch.Tensor]) -> 
     return value
 
 
+def _token_masks(arguments: Mapping[Any, object]) -> Iterator[torch.Tensor]:
+    """Each is true for the real tokens."""
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            yield from _token_masks(value)
+        elif isinstance(value, torch.Tensor) and str(name).endswith("attention_mask"):
+            yield value.cpu() != 0
+        elif isinstance(value, torch.Tensor) and str(name).endswith("key_padding_mask"):
+            yield value.cpu() == 0
+
+
 class Batch:
     def __init__(self, model: nn.Module, given: object, number: int) -> None:
         self.number = number
@@ -42,13 +53,8 @@ class Batch:
                 f"the model cannot be called with batch {number}: {error}. A tuple is passed as "
                 "its arguments and a dict as its keywords, so leave out labels and the like"
             ) from None
-        self._token_masks = [
-            mask.cpu() != 0
-            for name, mask in (bound.arguments | self._keywords).items()
-            if name.endswith("attention_mask")
-            and isinstance(mask, torch.Tensor)
-            and mask.dim() == 2
-        ]
+        self._token_masks = list(_token_masks(bound.arguments))
+        self.has_unused_mask = bool(self._token_masks)
 
     def run(self) -> object:
         """The model's output. Anything random in the model is the same each time."""
@@ -68,10 +74,13 @@ class Batch:
         """
         fitting = []
         for mask in self._token_masks:
+            if mask.dim() != 2:
+                continue
             if tuple(shape) in (tuple(mask.shape), (mask.numel(),)):
                 fitting.append(mask.flatten())
             elif tuple(shape) == tuple(mask.T.shape):
                 fitting.append(mask.T.flatten())
+        self.has_unused_mask &= not fitting
         return torch.stack(fitting).all(0).nonzero().flatten() if fitting else None
 
 

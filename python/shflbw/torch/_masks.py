@@ -18,6 +18,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from shflbw import _engine
 from shflbw.torch._layers import Product
+from shflbw.torch._modules import Accelerated
 from shflbw.torch._tensors import adopt, version_of
 
 _ATTRIBUTE = "shflbw_mask"
@@ -91,7 +92,7 @@ class HeldMask:
             _held_masks.add(self)
         if self._zeroed_at != version_of(weight):
             self.zero_pruned()
-        if module.training and torch.is_grad_enabled():
+        if module.training and torch.is_grad_enabled() and not isinstance(module, Accelerated):
             self._zeroed_at = None  # A step by hand may go through `.data`, and leave no trace.
 
 

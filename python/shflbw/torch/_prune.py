@@ -141,6 +141,8 @@ class _Cutting:
         )
         if fitted:
             self.notes.append(f"Calibrated on {len(recording.batches)} of {len(batches)} batches.")
+        if any(batch.has_unused_mask for batch in recording.batches):
+            self.notes.append("Padding was fitted too, since no layer has the shape of its mask.")
         if recording.why_no_gradients:
             self.notes.append(f"All outputs counted alike, since {recording.why_no_gradients}.")
         # These go first, so that the others can make up for what they lose.

@@ -12,12 +12,12 @@ def lend(tensor: torch.Tensor, dtype: torch.dtype = torch.float32) -> Any:
         tensor = tensor.detach()
     if tensor.dtype != dtype or not tensor.is_cpu:
         tensor = tensor.to("cpu", dtype)
-    return torch.to_dlpack(tensor.contiguous())
+    return torch.to_dlpack(tensor.contiguous())  # type: ignore[attr-defined]
 
 
 def adopt(capsule: Any) -> torch.Tensor:
     """The engine's tensor, without a copy."""
-    return torch.from_dlpack(capsule)
+    return torch.utils.dlpack.from_dlpack(capsule)
 
 
 def version_of(tensor: torch.Tensor) -> int:
