@@ -1,5 +1,7 @@
 // What the examples, which the package test runs, do not show: pixels from memory and bad input.
 
+#include <sstream>
+
 #include <gmock/gmock.h>
 
 #include <shflbw/api/model_file.h>
@@ -50,6 +52,14 @@ TEST_F(ModelFiles, TranslationKeepsBlanksAndRefusesBadText) {
   EXPECT_THAT(input_error([&] { model.translate({"big", "gro\xDF"}); }),
               HasSubstr("the input:2: "));
   EXPECT_THAT(input_error([&] { model.translate({"big"}, -1); }), HasSubstr("beam must be"));
+}
+
+TEST_F(ModelFiles, ATranslationCanBeStoppedBetweenBatches) {
+  TranslationModel model(translator);
+  std::ostringstream log;
+  EXPECT_THROW(model.translate({"big"}, 2, log, [] { throw std::range_error("stop"); }),
+               std::range_error);
+  EXPECT_THAT(model.translate({"big"}, 2, log, [] {}), ::testing::ElementsAre("groß"));
 }
 
 TEST_F(ModelFiles, Int8KernelsTranslateAndOtherTypesAreRefused) {
