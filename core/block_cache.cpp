@@ -8,7 +8,6 @@ namespace shflbw {
 namespace {
 
 constexpr int64_t kSmallestBlock = 256;
-constexpr int64_t kIdleAllowance = int64_t{64} << 20;
 
 // Eight sizes per doubling, so that batches of slightly different shapes share blocks.
 int64_t block_size_for(int64_t bytes) {
@@ -18,8 +17,9 @@ int64_t block_size_for(int64_t bytes) {
 
 }  // namespace
 
-BlockCache::BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release)
-    : acquire_(std::move(acquire)), release_(std::move(release)) {}
+BlockCache::BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release,
+                       int64_t idle_allowance)
+    : acquire_(std::move(acquire)), release_(std::move(release)), idle_allowance_(idle_allowance) {}
 
 std::shared_ptr<void> BlockCache::allocate(int64_t bytes) {
   const auto block = take_block(block_size_for(bytes));
@@ -51,7 +51,7 @@ std::pair<int64_t, void*> BlockCache::take_block(int64_t bytes) {
   } else {
     // Idle blocks of sizes that never return must not pile up beyond the real peak.
     const int64_t peak = std::max(peak_used_bytes_, used_bytes_ + bytes);
-    release_oldest_until(peak + peak / 8 + kIdleAllowance - bytes);
+    release_oldest_until(peak + peak / 8 + idle_allowance_ - bytes);
     block.second = acquire_(bytes);
     if (block.second == nullptr) {
       release_oldest_until(0);

@@ -13,8 +13,10 @@ namespace shflbw {
 /// training loop neither calls the system nor faults pages in. It must outlive its blocks.
 class BlockCache {
  public:
-  /// `acquire` returns null when memory has run out.
-  BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release);
+  /// `acquire` returns null when memory has run out. Until it does, the cache may hold
+  /// `idle_allowance` bytes, and an eighth, more than was ever in use at once.
+  BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release,
+             int64_t idle_allowance = int64_t{64} << 20);
 
   std::shared_ptr<void> allocate(int64_t bytes);
 
@@ -35,6 +37,7 @@ class BlockCache {
 
   std::function<void*(int64_t)> acquire_;
   std::function<void(void*)> release_;
+  int64_t idle_allowance_;
   mutable std::mutex mutex_;
   std::multimap<int64_t, IdleBlock> idle_;
   int64_t clock_ = 0;

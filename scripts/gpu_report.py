@@ -160,10 +160,14 @@ class Report:
         self.results[name] = json.loads(done.stdout)
         return self.results[name]
 
-    def check(self) -> None:
+    def check(self) -> bool:
+        """Returns whether `selftest` came to its end."""
         done = self.call("selftest", "selftest")
         if not done.stdout:
-            sys.exit(done.stderr.strip() or f"{self.program} ended with status {done.returncode}")
+            print(done.stderr, end="", file=sys.stderr)
+            self.fail(f"selftest, status {done.returncode}", done.stderr)
+            self.add("# shflbw", "", "`selftest` did not finish, so nothing was timed.")
+            return False
         result = self.results["selftest"] = json.loads(done.stdout)
         for check in result["checks"]:
             if not check["passed"]:
@@ -171,6 +175,7 @@ class Report:
         verdict = f"`selftest`: {result['passed']} checks passed, {result['failed']} failed."
         warning = " **Do not rely on the figures below.**" if result["failed"] else ""
         self.add(f"# shflbw on {result['device']}", "", verdict + warning)
+        return True
 
     def time_layers(self, plan: Plan) -> None:
         self.add(
@@ -230,9 +235,9 @@ def speedup(figure: float, result: Json) -> str:
 
 def write_report(report: Report, plan: Plan) -> int:
     """Returns the exit status."""
-    report.check()
-    report.time_layers(plan)
-    report.time_models(plan)
+    if report.check():
+        report.time_layers(plan)
+        report.time_models(plan)
     failures = f"; it lists {len(report.failures)} failure(s)" if report.failures else ""
     print(f"Wrote {report.out / 'report.md'}{failures}")
     return int(bool(report.failures))

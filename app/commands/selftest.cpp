@@ -29,7 +29,7 @@ class SelftestCommand final : public Command {
                                       {"models", &selftest::check_models}}) {
       if (!part_.empty() && part_ != part) continue;
       console.err << fmt::format("Checking {} on {}\n", part, device);
-      check(checks, console.device, seed_);
+      checks.run_part(part, [&, run = check] { run(checks, console.device, seed_); });
     }
     const int64_t passed = std::ranges::count_if(checks.all(), &selftest::Check::passed);
     const int64_t failed = std::ssize(checks.all()) - passed;

@@ -152,8 +152,9 @@ class FusedPlan {
         lt_handle(), operation_.get(), &one, product.weight.raw(), weight_.get(),
         product.input.raw(), input_.get(), &beta, added.raw(), output_.get(), product.output.raw(),
         output_.get(), &choice_.algo, workspace.raw(), choice_.workspaceSize, stream());
-    is_supported_ = status != CUBLAS_STATUS_NOT_SUPPORTED;
-    if (is_supported_) check_blas(status, "cublasLtMatmul");
+    // cuBLAS takes over after any failure, and reports it if it has the same one.
+    is_supported_ = status == CUBLAS_STATUS_SUCCESS;
+    if (!is_supported_) static_cast<void>(cudaGetLastError());
     return is_supported_;
   }
 

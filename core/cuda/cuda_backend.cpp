@@ -121,7 +121,8 @@ class CudaBackend final : public Backend {
   Tensor to_plain_layout(const Tensor& tensor) override { return to_layout(tensor, {}); }
 
  private:
-  BlockCache cache_{acquire_device_block, release_device_block};
+  /// Freeing a block waits for the GPU, so none is freed until its memory has run out.
+  BlockCache cache_{acquire_device_block, release_device_block, INT64_MAX / 2};
   Uploader uploader_;
 };
 

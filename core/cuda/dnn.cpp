@@ -1,5 +1,6 @@
 #include <algorithm>
 #include <array>
+#include <iostream>
 #include <map>
 #include <mutex>
 #include <tuple>
@@ -84,6 +85,14 @@ const void* zeros_for(const Tensor& output) {
   return zeros.raw();
 }
 
+void warn_once_of_unrepeatable_sums() {
+  static std::once_flag warned;
+  std::call_once(warned, [] {
+    std::clog << "warning: none of cuDNN's deterministic algorithms ran for a convolution, so "
+                 "this run will not repeat bit for bit\n";
+  });
+}
+
 /// The descriptors and the ranked algorithms of one pass over one shape.
 class ConvPlan {
  public:
@@ -152,7 +161,8 @@ class ConvPlan {
   struct Candidate {
     int algorithm;
     cudnnMathType_t math;
-    size_t workspace_bytes;
+    bool is_deterministic;
+    size_t workspace_bytes = 0;
   };
 
   /// Tries the candidates from `choice` on, and leaves it at the one that ran.
@@ -162,11 +172,19 @@ class ConvPlan {
     for (; choice < candidates_.size(); ++choice) {
       const Candidate& candidate = candidates_[choice];
       set_math(candidate.math);
-      // From the allocator's cache, so that all plans share the memory.
-      const Tensor workspace = Tensor::empty({static_cast<int64_t>(candidate.workspace_bytes)},
-                                             Device::kCuda, DType::kU8);
-      status = call(candidate.algorithm, workspace);
-      if (status == CUDNN_STATUS_SUCCESS) break;
+      try {
+        // From the allocator's cache, so that all plans share the memory.
+        status = call(candidate.algorithm,
+                      Tensor::empty({static_cast<int64_t>(candidate.workspace_bytes)},
+                                    Device::kCuda, DType::kU8));
+      } catch (const std::bad_alloc&) {
+        if (choice + 1 == candidates_.size()) throw;
+        continue;
+      }
+      if (status == CUDNN_STATUS_SUCCESS) {
+        if (!candidate.is_deterministic) warn_once_of_unrepeatable_sums();
+        break;
+      }
       // A launch that failed must not be blamed on the next kernel.
       static_cast<void>(cudaGetLastError());
     }
@@ -210,7 +228,8 @@ class ConvPlan {
       if (entry.status != CUDNN_STATUS_SUCCESS) continue;
       // That type would round f32 to f16, and any but CUDNN_FMA_MATH may round it to TF32.
       if (entry.mathType == CUDNN_TENSOR_OP_MATH_ALLOW_CONVERSION) continue;
-      Candidate candidate{entry.algo, math_ == CUDNN_FMA_MATH ? math_ : entry.mathType, 0};
+      Candidate candidate{entry.algo, math_ == CUDNN_FMA_MATH ? math_ : entry.mathType,
+                          entry.determinism == CUDNN_DETERMINISTIC};
       set_math(candidate.math);
       const cudnnStatus_t status = query_size(dnn_handle(), first, second, window_.get(), result,
                                               entry.algo, &candidate.workspace_bytes);

@@ -6,6 +6,7 @@
 
 #include <shflbw/core/device_probe.h>
 #include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/ops/attention.h>
 #include <shflbw/core/ops/convolution.h>
 #include <shflbw/core/ops/linear.h>
 #include <shflbw/core/random.h>
@@ -221,6 +222,23 @@ void check_training_layer(Checks& checks, Device device, const Layer& layer,
   });
 }
 
+/// Heads of 64 columns. The lengths decide how well cuBLAS's batched matrices are aligned.
+void check_training_attention(Checks& checks, Device device, int64_t queries, int64_t keys,
+                              const std::string& precision, double tolerance, Random& random) {
+  const Tensor states = random.normal_tensor({2, queries, 128});
+  const Tensor memory = random.normal_tensor({2, keys, 128});
+  const Tensor grad = random.normal_tensor(states.shape());
+  const auto passes = [&](Device on) -> std::vector<Tensor> {
+    const Variable x = Variable::leaf(states.to(on));
+    const Variable m = Variable::leaf(memory.to(on));
+    const Variable y = attend(attention_scores(x, m, 2), m);
+    dot(y, grad.to(on)).backward();
+    return {y.value(), x.grad(), m.grad()};
+  };
+  checks.run("attention " + precision, tolerance, fmt::format("{} queries, {} keys", queries, keys),
+             [&] { return worst_error(passes(device), on_reference(passes)); });
+}
+
 }  // namespace
 
 void check_training_products(Checks& checks, Device device, uint64_t seed) {
@@ -241,6 +259,8 @@ void check_training_products(Checks& checks, Device device, uint64_t seed) {
                                {8, {1, 5, 5, 16}, {{1, 1, 2, 0}}}}) {
       check_training_layer(checks, device, layer, math.name, math.tolerance, random);
     }
+    for (const auto& [queries, keys] : {std::pair{4, 8}, {3, 5}, {3, 6}})
+      check_training_attention(checks, device, queries, keys, math.name, math.tolerance, random);
   }
 }
 

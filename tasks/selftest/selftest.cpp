@@ -29,6 +29,14 @@ void Checks::run(const std::string& name, double tolerance, const std::string& l
   }
 }
 
+void Checks::run_part(const std::string& name, const std::function<void()>& cases) {
+  try {
+    cases();
+  } catch (const std::exception& thrown) {
+    checks_.push_back({"the rest of " + name, 0, 1, kFailed, thrown.what()});
+  }
+}
+
 double relative_error(const Tensor& actual, const Tensor& expected, double floor) {
   if (!actual.defined() || actual.shape() != expected.shape()) return kFailed;
   const std::vector<float> found = actual.to_vector();

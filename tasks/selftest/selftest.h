@@ -30,6 +30,8 @@ class Checks {
   /// Runs one case, which returns its error.
   void run(const std::string& name, double tolerance, const std::string& label,
            const std::function<double()>& measure);
+  /// Runs many cases. An exception between them, as follows any fault on a GPU, is a failed check.
+  void run_part(const std::string& name, const std::function<void()>& cases);
   const std::vector<Check>& all() const { return checks_; }
 
  private:

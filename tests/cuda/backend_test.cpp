@@ -74,6 +74,15 @@ TEST_F(CudaBackend, GivesUpIdleMemoryBeforeItRunsOut) {
   EXPECT_THROW(Tensor::empty({40 << 20}, kGpu, DType::kU8), std::bad_alloc);
 }
 
+TEST_F(CudaBackend, LargeBatchesOfChangingSizeCauseNoWait) {
+  backend(kGpu).synchronize();
+  counters() = {};
+  // No block fits the next, and together they are far more than the most that is in use.
+  for (const int64_t megabytes : {40, 48, 56, 64, 72})
+    Tensor::zeros({megabytes << 20}, kGpu, DType::kU8);
+  EXPECT_EQ(counters().host_waits, 0);
+}
+
 TEST_F(CudaBackend, ASteadyStepNeitherWaitsNorAllocatesNorPlans) {
   ResNet model({.depths = {1}, .widths = {4}, .stem_width = 4, .classes = 3});
   model.initialize(1);

@@ -52,6 +52,12 @@ class ReportTest(unittest.TestCase):
         self.assertIn("| Broken | 75% | failed |", page)
         self.assertRegex(page, r"## Failures\n\n- Broken, 75%, V = 32: .*--shape takes M,N,K.*\n$")
 
+    def test_writes_a_page_when_the_program_dies(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            status = write_report(Report(Path("/bin/false"), Path(folder), 0, "f16"), PAPER_PLAN)
+            self.assertIn("- selftest, status 1", Path(folder, "report.md").read_text())
+        self.assertEqual(status, 1)
+
 
 if __name__ == "__main__":
     unittest.main()

@@ -49,7 +49,9 @@ TEST_F(CudaSelftest, OpsInEveryThreadOrder) {
 }
 
 TEST_F(CudaSelftest, TrainingProducts) {
-  EXPECT_TRUE(pass("products", 80, Order::kShuffled).contains("convolution bf16"));
+  const auto names = pass("products", 80, Order::kShuffled);
+  EXPECT_TRUE(names.contains("convolution bf16"));
+  EXPECT_TRUE(names.contains("attention tf32"));
   EXPECT_FALSE(pass("products", 75, Order::kShuffled).contains("convolution bf16"));
 }
 
@@ -76,6 +78,15 @@ TEST_F(CudaSelftest, KernelsOfVolta) {
 TEST_F(CudaSelftest, Models) {
   EXPECT_EQ(pass("models", 90, Order::kShuffled).size(), 9);
   EXPECT_GT(emulator::counters().multiply_adds, 0);
+}
+
+TEST_F(CudaSelftest, StillReportsWhenTheGpuFailsBetweenChecks) {
+  emulator::settings().memory_bytes = 0;
+  // This also empties the cache of blocks.
+  EXPECT_THROW(Tensor::empty({1 << 30}, Device::kCuda), std::bad_alloc);
+  const Outcome outcome = run_shflbw({"selftest", "--device", "cuda", "--only", "kernels"});
+  EXPECT_EQ(outcome.status, 1);
+  EXPECT_MENTIONS(outcome.out, "the rest of kernels");
 }
 
 TEST_F(CudaSelftest, FailsOnAWrongLaneMap) {

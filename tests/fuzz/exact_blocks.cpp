@@ -7,8 +7,9 @@
 
 namespace shflbw {
 
-BlockCache::BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release)
-    : acquire_(std::move(acquire)), release_(std::move(release)) {}
+BlockCache::BlockCache(std::function<void*(int64_t)> acquire, std::function<void(void*)> release,
+                       int64_t idle_allowance)
+    : acquire_(std::move(acquire)), release_(std::move(release)), idle_allowance_(idle_allowance) {}
 
 std::shared_ptr<void> BlockCache::allocate(int64_t bytes) {
   return {std::malloc(bytes), std::free};
