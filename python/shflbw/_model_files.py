@@ -38,7 +38,11 @@ class Translator:
         """
         if isinstance(lines, str):
             raise InputError("translate takes a list of lines; put a single one in brackets")
-        translations, log = self._model.translate(list(lines), beam or 0)
+        lines = list(lines)
+        for index, line in enumerate(lines):
+            if not isinstance(line, str):
+                raise InputError(f"lines[{index}] must be a str, not {line!r}")
+        translations, log = self._model.translate(lines, beam or 0)
         for line in log.splitlines():
             warnings.warn(line.removeprefix("warning: "), stacklevel=2)
         return translations
@@ -76,6 +80,10 @@ class Classifier:
 def _rgb_pixels(image: Any) -> tuple[bytes, int, int]:
     """The bytes, the height and the width."""
     if hasattr(image, "getbands"):
+        if image.mode in ("I", "F"):
+            raise InputError(f"an image of mode {image.mode} has no fixed range; convert it to RGB")
+        if image.mode.startswith("I;16"):  # Pillow's conversion would clip it at 255.
+            image = image.convert("I").point(lambda value: value / 256)
         return image.convert("RGB").tobytes(), image.height, image.width
     advice = "give a file, a Pillow image, or a NumPy array of uint8 [height, width, 3]"
     try:

@@ -39,8 +39,16 @@ def _relay(lines: Iterable[str], log: IO[str]) -> str:
     return error.removeprefix(_ERROR_PREFIX).rstrip()
 
 
+def _as_plain(value: object) -> object:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):  # NumPy's and PyTorch's numbers.
+        return value.tolist()
+    raise InputError(f"a setting must be a number, text, path, list or dict, not {value!r}")
+
+
 def _as_yaml(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, default=os.fspath)
+    return json.dumps(value, ensure_ascii=False, default=_as_plain)
 
 
 def run(

@@ -162,6 +162,8 @@ def test_what_cannot_be_sped_up_stays_right_and_is_listed():
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested")
 def test_pytorchs_own_encoder_uses_the_kernels():
+    if torch.__version__ < "2.4":
+        torch.backends.mha.set_fastpath_enabled(False)
     block = nn.TransformerEncoderLayer(16, 2, 64, batch_first=True)
     model = nn.TransformerEncoder(block, 2).eval()
     inputs = torch.randn(3, 9, 16)
@@ -180,6 +182,35 @@ def test_new_values_reach_the_kernel(pruned, accelerated):
         pruned[2].bias += 1
     accelerated.load_state_dict(pruned.state_dict())
     assert_close(accelerated(inputs), pruned(inputs))
+
+
+def test_loading_reaches_a_kernel_of_inference_tensors(pruned):
+    inputs = torch.randn(5, 24)
+    with torch.inference_mode():
+        model = copy.deepcopy(pruned)
+        accelerate(model)
+        model.load_state_dict({name: 2 * value for name, value in pruned.state_dict().items()})
+        fast = model(inputs)
+        decelerate(model)
+        assert_close(fast, model(inputs))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.4", reason="no optimizer is fused on the CPU")
+def test_a_fused_step_reaches_the_kernel(pruned):
+    inputs = torch.randn(5, 24)
+    pruned(inputs).sum().backward()
+    accelerate(pruned)
+    torch.optim.AdamW(pruned.parameters(), lr=0.1, fused=True).step()
+    fast = pruned(inputs).detach()
+    decelerate(pruned)
+    assert_close(fast, pruned(inputs))
+
+
+def test_tokens_viewed_as_images_give_a_contiguous_output():
+    model = nn.Sequential(nn.Conv2d(32, 32, 1))
+    fast, _ = with_kernels(model)
+    images = torch.randn(49, 2, 32).permute(1, 2, 0).view(2, 32, 7, 7)
+    assert_close(fast(images).view(2, -1), model(images).view(2, -1))
 
 
 def test_copies_and_pickles_stand_alone(pruned):

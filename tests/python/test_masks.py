@@ -114,3 +114,24 @@ def test_a_masked_model_is_freed_at_once():
     weight = weakref.ref(model.weight)
     del model
     assert weight() is None
+
+
+@pytest.mark.parametrize("assign", [False, True])
+def test_loading_masks_a_weight_that_no_hook_will_see(pruned, assign):
+    zeros = pruned[0].weight == 0
+    dense = {name: torch.randn_like(value) for name, value in pruned.state_dict().items()}
+    pruned.load_state_dict(dense, assign=assign)
+    pruned[0].weight.sum().backward()
+    assert not pruned[0].weight[zeros].any() and not pruned[0].weight.grad[zeros].any()
+
+
+def test_a_computed_weight_is_warned_of(pruned):
+    nn.utils.parametrizations.weight_norm(pruned[0])
+    with pytest.warns(UserWarning, match="will not keep its zeros"):
+        pruned(torch.randn(2, 24))
+
+
+def test_a_module_may_inherit_the_hooks_without_the_mask(pruned):
+    other = nn.Identity()
+    other._forward_pre_hooks.update(pruned[0]._forward_pre_hooks)
+    assert other(3) == 3

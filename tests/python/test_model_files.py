@@ -97,6 +97,14 @@ def test_classes_are_the_commands(fixtures, tmp_path):
         assert found == [pytest.approx(entry) for entry in wanted]
 
 
+def test_sixteen_bits_of_grey_are_scaled_as_in_a_file(fixtures, tmp_path):
+    file = tmp_path / "picture.png"
+    image = Image.fromarray(np.random.default_rng(0).integers(0, 1 << 16, (20, 30), np.uint16))
+    image.save(file)
+    classifier = shflbw.Classifier(fixtures / "version1/resnet.safetensors")
+    assert classifier.classify(image) == classifier.classify(file)
+
+
 def test_errors_become_exceptions(fixtures, transformer, config):
     classifier = shflbw.Classifier(fixtures / "version1/resnet.safetensors")
     for work, message in [
@@ -104,6 +112,8 @@ def test_errors_become_exceptions(fixtures, transformer, config):
         (lambda: shflbw.Classifier(transformer), "is not an image classifier"),
         (lambda: shflbw.Translator(transformer, "int4"), "'int8'"),
         (lambda: shflbw.Translator(transformer).translate("A dog."), "list of lines"),
+        (lambda: shflbw.Translator(transformer).translate(["A dog.", None]), r"lines\[1\]"),
+        (lambda: shflbw.run(config, set={"prune.sparsity": np.float32(2)}), "prune.sparsity"),
         (lambda: classifier.classify(config), "tiny.yaml"),
         (lambda: classifier.classify(np.zeros((3, 8, 8), np.float32)), "uint8"),
         (lambda: shflbw.run(config, set={"prune.sparsty": 0.5}), "sparsty.*sparsity"),

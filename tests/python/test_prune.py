@@ -141,9 +141,54 @@ def test_padding_is_found_in_pytorchs_own_encoder():
     assert_same_state(model, other)
 
 
-def test_a_mask_that_fits_nothing_is_reported(bert, sentences):
-    batch = sentences[0] | {"attention_mask": torch.zeros(8, 1, 12, 12)}
-    assert "Padding was fitted too" in str(prune(bert, batch, include="*.0.intermediate"))
+def test_a_mask_that_fits_nothing_is_reported(mlp):
+    class Masked(nn.Sequential):
+        def forward(self, tokens, attention_mask):
+            return super().forward(tokens)
+
+    batch = (torch.randn(8, 12, 24), torch.ones(8, 1, 12, 12))
+    assert "Padding was fitted too" in str(prune(Masked(*mlp), [batch], vector=8))
+
+
+def test_a_square_mask_follows_a_sequence_first_model():
+    model = nn.TransformerEncoder(
+        nn.TransformerEncoderLayer(32, 2, 64), 2, enable_nested_tensor=False
+    )
+    padding = torch.arange(8) >= torch.randint(2, 8, (8, 1))
+    inputs = torch.randn(8, 8, 8, 32)
+    weights = []
+    for filler in (0 * inputs, 5 * inputs.flip(3)):
+        cut = copy.deepcopy(model)
+        filled = torch.where(padding.T[..., None], filler, inputs)
+        prune(cut, [{"src": tokens, "src_key_padding_mask": padding} for tokens in filled])
+        weights.append(cut.layers[0].linear1.weight)
+    assert_close(*weights)
+
+
+def test_a_stem_and_a_head_are_found_in_numbered_stages():
+    stages = (nn.Sequential(nn.Conv2d(*widths, 1)) for widths in ((3, 32), (32, 32), (32, 10)))
+    assert [layer.reason for layer in prune(nn.Sequential(*stages)).left] == [
+        "it is the stem",
+        "it is the head",
+    ]
+
+
+@pytest.mark.skipif(not hasattr(torch.compiler, "set_stance"), reason="PyTorch is too old")
+def test_a_compiled_model_is_cut_as_an_eager_one(mlp):
+    batches = [torch.randn(64, 24) for _ in range(4)]
+    compiled = copy.deepcopy(mlp)
+    compiled.compile(backend="eager")
+    for model in (mlp, compiled):
+        prune(model, batches, vector=8)
+    assert_close(compiled.state_dict(), mlp.state_dict())
+
+
+@pytest.mark.parametrize(
+    "setting", [{"seed": -1}, {"vector": 32.0}, {"sparsity": "50%"}, {"include": [nn.Linear]}]
+)
+def test_a_setting_of_the_wrong_kind_is_an_input_error(mlp, setting):
+    with pytest.raises(shflbw.InputError, match="not"):
+        prune(mlp, **setting)
 
 
 def test_the_report_says_what_stays_dense_and_why(bert, sentences):

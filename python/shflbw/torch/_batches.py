@@ -37,8 +37,9 @@ def _token_masks(arguments: Mapping[Any, object]) -> Iterator[torch.Tensor]:
 
 
 class Batch:
-    def __init__(self, model: nn.Module, given: object, number: int) -> None:
+    def __init__(self, model: nn.Module, given: object, number: int, sequence_first: bool) -> None:
         self.number = number
+        self._sequence_first = sequence_first
         self._model = model
         self._arguments: tuple[Any, ...] = ()
         self._keywords: dict[str, Any] = {}
@@ -76,10 +77,12 @@ class Batch:
         for mask in self._token_masks:
             if mask.dim() != 2:
                 continue
-            if tuple(shape) in (tuple(mask.shape), (mask.numel(),)):
-                fitting.append(mask.flatten())
-            elif tuple(shape) == tuple(mask.T.shape):
-                fitting.append(mask.T.flatten())
+            # A square mask fits both ways, so the model's own order of axes comes first.
+            likely, other = (mask.T, mask) if self._sequence_first else (mask, mask.T)
+            if tuple(shape) in (tuple(likely.shape), (mask.numel(),)):
+                fitting.append(likely.flatten())
+            elif tuple(shape) == tuple(other.shape):
+                fitting.append(other.flatten())
         self.has_unused_mask &= not fitting
         return torch.stack(fitting).all(0).nonzero().flatten() if fitting else None
 
@@ -91,6 +94,10 @@ def hold_batches(model: nn.Module, batches: Iterable[Any], seed: int) -> tuple[l
     """
     if isinstance(batches, torch.Tensor | Mapping):
         batches = [batches]
+    sequence_first = any(
+        isinstance(module, nn.MultiheadAttention) and not module.batch_first
+        for module in model.modules()
+    )
     held: list[Batch] = []
     size = 0
     are_all = True
@@ -100,7 +107,7 @@ def hold_batches(model: nn.Module, batches: Iterable[Any], seed: int) -> tuple[l
             break
         if not isinstance(batches, Sequence):
             given = _map_tensors(given, torch.clone)  # A loader may use its memory again.
-        held.append(Batch(model, given, len(held)))
+        held.append(Batch(model, given, len(held), sequence_first))
         size += sum(tensor.nbytes for tensor in tensors_in(given))
     if not held:
         raise InputError("there are no batches; give some, or None to cut by magnitude")

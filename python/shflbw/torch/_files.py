@@ -117,6 +117,9 @@ def load(model: nn.Module, file: str | os.PathLike[str]) -> None:
         heading = f"{os.fspath(file)} does not fit; build the model as it was when it was saved:"
         raise InputError("\n  ".join([heading, *shown]))
 
+    for layer in layers:
+        for module in layer.modules:
+            set_mask(module, None)  # It would zero entries of the new weight.
     model.load_state_dict(stored, strict=False)
     for layer in layers:
         mask = next((masks[name] for name in layer.names if name in masks), None)

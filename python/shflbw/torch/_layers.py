@@ -49,7 +49,11 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def globs_of(globs: str | Iterable[str]) -> list[str]:
-    return [globs] if isinstance(globs, str) else list(globs)
+    listed = list(globs) if isinstance(globs, Iterable) and not isinstance(globs, str) else [globs]
+    for glob in listed:
+        if not isinstance(glob, str):
+            raise InputError(f"layers are chosen by globs such as 'encoder.*', not by {glob!r}")
+    return listed
 
 
 def find_layers(model: nn.Module) -> list[Layer]:

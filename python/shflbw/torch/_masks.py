@@ -1,14 +1,16 @@
 """Holds the pruned entries of a weight at zero, whatever trains it.
 
 The weight stays an ordinary parameter under its own name, so optimizers, `state_dict` and parents
-that read it need not know. Three hooks keep the zeros:
+that read it need not know. Four hooks keep the zeros:
 
 - The gradient is masked, so clipping and momentum see only what can move.
 - Any optimizer's step is followed by zeroing, for old momentum and for updates that mix entries.
 - A forward pass first zeroes a weight that something else has changed, and adopts a new parameter.
+- So does `load_state_dict`, since compiled code and parents that read the weight skip that hook.
 """
 
 import functools
+import warnings
 import weakref
 from typing import Any
 
@@ -82,15 +84,29 @@ class HeldMask:
             self.weight.data.masked_fill_(self._pruned.like(self.weight), 0)
         self._zeroed_at = version_of(self.weight)
 
-    def before_forward(self, module: Product) -> None:
-        weight = module.weight
+    def follow(self, module: Product) -> bool:
+        """Hooks onto the module's present weight. Returns False if that is not a parameter."""
+        weight = module._parameters.get("weight")
         if not isinstance(weight, nn.Parameter):
-            return  # A stand-in, as in functional_call or a replica of DataParallel.
+            # functional_call and DataParallel only put a stand-in there for a while.
+            is_stand_in = weight is not None or getattr(module, "_is_replica", False)
+            if not is_stand_in and not any(self.weight is kept for kept in module.parameters()):
+                warnings.warn(
+                    f"the pruned weight of {type(module).__name__} is now computed from other "
+                    "tensors, as by weight_norm, so training will not keep its zeros",
+                    stacklevel=1,
+                )
+            return False
         if weight is not self.weight:
             self.unhook()
             self._hook_onto(weight)
             _held_masks.add(self)
-        if self._zeroed_at != version_of(weight):
+        return True
+
+    def before_forward(self, module: Product) -> None:
+        if not self.follow(module):
+            return
+        if self._zeroed_at != version_of(self.weight):
             self.zero_pruned()
         if module.training and torch.is_grad_enabled() and not isinstance(module, Accelerated):
             self._zeroed_at = None  # A step by hand may go through `.data`, and leave no trace.
@@ -103,6 +119,9 @@ def _after_step(optimizer: torch.optim.Optimizer, *_: object) -> None:
     stepped = {id(weight) for group in optimizer.param_groups for weight in group["params"]}
     for held in list(_held_masks):
         if id(held.weight) in stepped:
+            if held.weight.grad is not None:
+                # A fused optimizer does not, and a kernel is packed again only after that.
+                torch.autograd.graph.increment_version(held.weight)
             held.zero_pruned()
 
 
@@ -112,8 +131,17 @@ def _watch_optimizers() -> None:
 
 
 def _before_forward(module: Product, _: object) -> None:
-    if not torch.compiler.is_compiling():
+    # Quantisation copies this hook to a module that has no mask.
+    if not torch.compiler.is_compiling() and hasattr(module, _ATTRIBUTE):
         getattr(module, _ATTRIBUTE).before_forward(module)
+
+
+def _after_loading(module: Product, _: object) -> None:
+    held: HeldMask = getattr(module, _ATTRIBUTE)
+    if held.follow(module):
+        held.zero_pruned()
+    if isinstance(module, Accelerated):
+        module.packed.forget()
 
 
 def mask_of(module: nn.Module) -> _engine.Mask | None:
@@ -126,11 +154,14 @@ def set_mask(module: Product, mask: _engine.Mask | None) -> None:
     if hasattr(module, _ATTRIBUTE):
         getattr(module, _ATTRIBUTE).unhook()
         delattr(module, _ATTRIBUTE)
-        hooks = module._forward_pre_hooks
-        del hooks[next(key for key, hook in hooks.items() if hook is _before_forward)]
+        for hooks in (module._forward_pre_hooks, module._load_state_dict_post_hooks):
+            for key, hook in list(hooks.items()):
+                if hook in (_before_forward, _after_loading):
+                    del hooks[key]
     if mask is not None:
         assert isinstance(module.weight, nn.Parameter)
         held = HeldMask(mask, module.weight)
         held.zero_pruned()
         setattr(module, _ATTRIBUTE, held)
         module.register_forward_pre_hook(_before_forward)
+        module.register_load_state_dict_post_hook(_after_loading)

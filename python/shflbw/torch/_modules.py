@@ -85,7 +85,8 @@ class _AcceleratedConv2d(Accelerated):
 
 
 def _is_channels_last(images: torch.Tensor) -> bool:
-    return images.stride(1) == 1 and not images.is_contiguous()
+    batch, channel, row, column = images.stride()
+    return channel == 1 and column <= row <= batch and not images.is_contiguous()
 
 
 _accelerated_classes: dict[type[Product], type[Accelerated]] = {}

@@ -30,6 +30,9 @@ class PackedWeight:
     def __reduce__(self) -> tuple[Any, ...]:
         return PackedWeight, (self.mask, self.window, self.in_int8)
 
+    def forget(self) -> None:
+        self._packed = None
+
     def kernel(self, weight: torch.Tensor, bias: torch.Tensor | None) -> _engine.Kernel:
         stamp = (
             (weight.data_ptr(), version_of(weight)),

@@ -21,7 +21,10 @@ def _repeats(layer: Layer, others: list[Layer]) -> bool:
     def role(name: str) -> str:
         return re.sub(r"\d+(?=\..+\.weight$)", "#", name)
 
-    return any(other is not layer and role(other.name) == role(layer.name) for other in others)
+    return any(
+        other is not layer and other.shape == layer.shape and role(other.name) == role(layer.name)
+        for other in others
+    )
 
 
 def _defaults_to_leave(layers: list[Layer], running: list[Layer]) -> dict[Layer, str]:

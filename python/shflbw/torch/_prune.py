@@ -3,6 +3,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from math import prod
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -46,6 +47,7 @@ def prune(
     of `include` matches only such layers. `progress` may be a function of a phase's name, the
     steps done and the steps in all. If anything fails or interrupts it, the model is as it was.
     """
+    _check_settings(sparsity, vector, seed)
     model = unwrap(model)
     layers = find_layers(model)
     if any(isinstance(module, Accelerated) for module in model.modules()):
@@ -54,7 +56,7 @@ def prune(
         raise InputError("the model was built under torch.inference_mode(); build it outside")
     _engine.set_thread_count(torch.get_num_threads())
     products = [layer for layer in layers if layer.modules]
-    with torch.inference_mode(False), _frozen_for_evaluation(model):
+    with torch.inference_mode(False), _uncompiled(), _frozen_for_evaluation(model):
         held: list[Batch] = []
         usages: dict[Layer, Usage] = {}
         are_all = True
@@ -76,6 +78,22 @@ def prune(
     if not are_all:
         cutting.notes.append(f"Only the first {len(held)} batches were read, to bound the memory.")
     return Report(map(cutting.report_on, layers), cutting.notes)
+
+
+def _check_settings(sparsity: object, vector: object, seed: object) -> None:
+    if not isinstance(sparsity, Real):
+        raise InputError(f"sparsity must be a number such as 0.75, not {sparsity!r}")
+    if not isinstance(vector, Integral):
+        raise InputError(f"vector must be an int such as 32, not {vector!r}")
+    if not isinstance(seed, int) or not 0 <= seed < 1 << 63:
+        raise InputError(f"seed must be an int from 0 to 2**63 - 1, not {seed!r}")
+
+
+def _uncompiled() -> contextlib.AbstractContextManager[object]:
+    """Compiled parts of a model would hide their layers from the hooks."""
+    if hasattr(torch.compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
