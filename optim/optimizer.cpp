@@ -110,15 +110,18 @@ TensorMap Optimizer::state() const {
 }
 
 void Optimizer::load_state(const TensorMap& state) {
-  const auto steps = state.find(kStepsKey);
-  if (steps == state.end() || steps->second.size() != 1) {
+  adopt_state(state);
+  for (auto& [key, tensor] : moments_) tensor = tensor.clone();
+}
+
+void Optimizer::adopt_state(TensorMap state) {
+  const auto steps = state.extract(kStepsKey);
+  if (steps.empty() || steps.mapped().size() != 1) {
     fail_input("the optimizer's saved state has no step count");
   }
   restart();
-  steps_ = steps->second.to_vector<int64_t>().front();
-  for (const auto& [key, tensor] : state) {
-    if (key != kStepsKey) moments_[key] = tensor.clone();
-  }
+  steps_ = steps.mapped().to_vector<int64_t>().front();
+  moments_ = std::move(state);
 }
 
 }  // namespace shflbw

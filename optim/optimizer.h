@@ -54,6 +54,8 @@ class Optimizer {
   /// For checkpoints. The tensors are the live ones, on the variables' device.
   TensorMap state() const;
   void load_state(const TensorMap& state);
+  /// The same without copying the tensors, which nothing else may then use.
+  void adopt_state(TensorMap state);
 
  private:
   Tensor moment(const std::string& key, const Tensor& like);

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <charconv>
 #include <cmath>
+#include <functional>
 #include <set>
 
 #include <shflbw/core/check.h>
@@ -266,18 +267,33 @@ Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) 
   return stored;
 }
 
-WeightFile parse_part(std::string_view bytes, std::string part) {
-  WeightFile file = is_torch_file(bytes) ? parse_torch_file(bytes, part)
-                                         : decode_weights(parse_safetensors(bytes), Packed::kExpand,
-                                                          MemoryBudget(bytes.size()));
+/// `release_bytes` is called as soon as they are no longer needed.
+WeightFile parse_part(std::string_view bytes, std::string part, Packed packed,
+                      const std::function<void()>& release_bytes) {
+  WeightFile file;
+  if (is_torch_file(bytes)) {
+    file = parse_torch_file(bytes, part);
+  } else {
+    const MemoryBudget budget(bytes.size());
+    Safetensors stored = parse_safetensors(bytes);
+    release_bytes();
+    file = decode_weights(std::move(stored), packed, budget);
+  }
   if (!part.empty()) keep_part(file, part);
   return file;
+}
+
+WeightFile read_part(const std::filesystem::path& path, const std::string& part, Packed packed) {
+  auto file = std::make_unique<FileBytes>(path);
+  // Its mapped pages count as memory.
+  const auto unmap = [&] { file.reset(); };
+  return naming_file(path, [&] { return parse_part(file->view(), part, packed, unmap); });
 }
 
 }  // namespace
 
 WeightFile parse_weight_file(std::string_view bytes) {
-  return parse_part(bytes, "");
+  return parse_part(bytes, "", Packed::kExpand, [] {});
 }
 
 WeightFile read_weight_file(const std::filesystem::path& path) {
@@ -285,19 +301,11 @@ WeightFile read_weight_file(const std::filesystem::path& path) {
 }
 
 WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part) {
-  const FileBytes file(path);
-  return naming_file(path, [&] { return parse_part(file.view(), part); });
+  return read_part(path, part, Packed::kExpand);
 }
 
 WeightFile read_unexpanded(const std::filesystem::path& path) {
-  auto file = std::make_unique<FileBytes>(path);
-  return naming_file(path, [&] {
-    if (is_torch_file(file->view())) return parse_weight_file(file->view());
-    const MemoryBudget budget(file->view().size());
-    Safetensors stored = parse_safetensors(file->view());
-    file.reset();  // Its mapped pages count as memory.
-    return decode_weights(std::move(stored), Packed::kKeep, budget);
-  });
+  return read_part(path, "", Packed::kKeep);
 }
 
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,

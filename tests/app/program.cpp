@@ -25,9 +25,14 @@ Program::Program(const Arguments& arguments, const std::string& input) {
   start({SHFLBW_PROGRAM}, arguments, input);
 }
 
-Program::Program(int ranks, const Arguments& arguments, Transport transport) : is_launcher_(true) {
+Program::Program(int ranks, const Arguments& arguments, Transport transport,
+                 const std::string& second_ranks_isa)
+    : is_launcher_(true) {
   // Each rank leaves its process id in a file.
-  const std::string wrapper = R"(echo $$ > "$0/${OMPI_COMM_WORLD_RANK:-$PMI_RANK}"; exec "$@")";
+  std::string wrapper = R"(rank=${OMPI_COMM_WORLD_RANK:-$PMI_RANK}; echo $$ > "$0/$rank"; )";
+  if (!second_ranks_isa.empty())
+    wrapper += "[ $rank != 1 ] || export SHFLBW_ISA=" + second_ranks_isa + "; ";
+  wrapper += R"(exec "$@")";
   start({"/usr/bin/env", "OMPI_ALLOW_RUN_AS_ROOT=1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
          "OMPI_MCA_oob_tcp_if_include=lo", "OMPI_MCA_pml=ob1", "OMPI_MCA_btl=self,vader",
          "OMPI_MCA_btl_vader_single_copy_mechanism=none", "OMPI_MCA_rmaps_base_oversubscribe=1",

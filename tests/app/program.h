@@ -34,7 +34,8 @@ class Program {
   explicit Program(const Arguments& arguments, const std::string& input = "");
   enum class Transport : uint8_t { kMpi, kNcclStandIn };
   /// Under mpirun, on shared memory and the loopback interface.
-  Program(int ranks, const Arguments& arguments, Transport transport = Transport::kMpi);
+  Program(int ranks, const Arguments& arguments, Transport transport = Transport::kMpi,
+          const std::string& second_ranks_isa = "");
   static bool can_launch(Transport transport);
   ~Program();
   Program(const Program&) = delete;

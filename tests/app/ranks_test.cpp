@@ -4,6 +4,7 @@
 #include <csignal>
 #include <thread>
 
+#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/io/weight_file.h>
 
 #include "support/compare.h"
@@ -138,6 +139,18 @@ TEST_F(UnderMpi, RanksMatchOneProcessOnTheSparseKernels) {
     expect_model_near(out, "1");
     expect_losses_near(out, "1");
   }
+}
+
+TEST_F(UnderMpi, RanksWithDifferentInstructionSetsTrainDense) {
+  if (cpu::active_isa() == cpu::Isa::kPortable) GTEST_SKIP() << "there is one instruction set";
+  Arguments settings = without_noise(wide_enough_for_sparse_training());
+  settings.insert(settings.end(),
+                  {"stages=[{type: prune}, {type: finetune, steps: 2}]", "prune.pattern=vector"});
+  const Outcome outcome =
+      Program(2, arguments("2", settings), Program::Transport::kMpi, "portable").wait();
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  expect_contains(outcome.err, "masked layers train dense");
+  EXPECT_EQ(occurrences(outcome.err, "sparse kernels train"), 0);
 }
 
 TEST_F(UnderMpi, RanksReconstructAsOneProcessDoes) {

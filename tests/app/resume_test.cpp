@@ -49,9 +49,11 @@ class ResumeEachTask : public Resume, public ::testing::WithParamInterface<const
  protected:
   ResumeEachTask() { config = GetParam(); }
 
-  void expect_same_end_from_every_checkpoint(Arguments more) const {
+  void expect_same_end_from_every_checkpoint(Arguments more, const std::string& note = "") const {
     more.emplace_back("checkpoint.keep=100");
-    summary("whole", settings(more));
+    const Outcome whole = run("whole", settings(more));
+    ASSERT_EQ(whole.status, 0) << whole.err;
+    expect_contains(whole.err, note);
     more.insert(more.end(), {"--resume", "checkpoint.every_steps=0"});
     ASSERT_EQ(checkpoints("whole").size(), 9 + kStageKinds) << "within stages, and after each";
     for (const fs::path& checkpoint : checkpoints("whole")) {
@@ -73,17 +75,19 @@ TEST_P(ResumeEachTask, FromEveryCheckpoint) {
 }
 
 TEST_P(ResumeEachTask, FromEveryCheckpointOfSparseTraining) {
-  expect_same_end_from_every_checkpoint(wide_enough_for_sparse_training());
+  expect_same_end_from_every_checkpoint(wide_enough_for_sparse_training(), "sparse kernels train");
 }
 
 INSTANTIATE_TEST_SUITE_P(Tasks, ResumeEachTask, ::testing::Values("images", "text"),
                          [](const auto& task) { return task.param; });
 
 TEST_F(Resume, AfterAKillInEveryStage) {
-  summary("whole", settings());
+  Arguments more = wide_enough_for_sparse_training();
+  expect_contains(run("whole", settings(more)).err, "sparse kernels train");
+  more.insert(more.end(), {"--resume", "checkpoint.every_steps=1"});
   int kills = 0;
   for (int stage = 0; stage < kStageKinds; ++stage) {
-    Program program(arguments("part", settings({"--resume", "checkpoint.every_steps=1"})));
+    Program program(arguments("part", settings(more)));
     await_stage(program, "part", stage);
     program.send(SIGKILL);
     const Outcome outcome = program.wait();
@@ -91,7 +95,7 @@ TEST_F(Resume, AfterAKillInEveryStage) {
     kills += outcome.status == -SIGKILL ? 1 : 0;
   }
   EXPECT_GT(kills, 0);
-  EXPECT_EQ(Program(arguments("part", settings({"--resume"}))).wait().status, 0);
+  EXPECT_EQ(Program(arguments("part", settings(more))).wait().status, 0);
   expect_same_end("part");
   EXPECT_EQ(checkpoints("part").size(), 2);
 }

@@ -201,7 +201,7 @@ TensorMap Stage::state() {
 }
 
 void Stage::load_state(const TensorMap& state) {
-  optimizer_.load_state(tensors_under(state, "optimizer."));
+  optimizer_.adopt_state(tensors_under(state, "optimizer."));
   schedule_->load_state(tensors_under(state, "schedule."));
   keeper_.load_state(tensors_under(state, "kept."));
 }

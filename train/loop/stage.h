@@ -46,7 +46,7 @@ class Stage {
 
   /// Expands the weights.
   TensorMap state();
-  /// In place of schedule().begin().
+  /// In place of schedule().begin(). The optimizer goes on in the tensors of `state` themselves.
   void load_state(const TensorMap& state);
 
  private:
