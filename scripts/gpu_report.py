@@ -183,7 +183,7 @@ class Report:
             "## Layers",
             "",
             f"The speed-up over cuBLAS or cuDNN in {self.precision}, as the geometric mean over a",
-            "model's layer shapes, with random masks. A `?` marks times that scattered. The paper's",
+            "model's layer shapes, with random masks. A `?` marks scattered times. The paper's",
             "figures are those in the text of arXiv 2203.05016; for the others see its plots. The",
             "two lower bounds are its figures for 2:4 sparsity, which it reports to be slower.",
             *table_head("Layers", "Sparsity", *(f"V = {v}" for v in plan.vectors), "The paper"),

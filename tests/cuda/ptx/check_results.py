@@ -219,9 +219,8 @@ def main() -> int:
                 label = f"sm_{architecture} {variant.path:7} {variant.kind:4} {rows:3}x{columns:<3}"
                 errors += check_variant(variant, label)
     passed = sum(error <= 1 for error in errors)
-    print(
-        f"{passed} of {len(errors)} runs match; the worst has {max(errors):.3f} of the allowed error"
-    )
+    worst = max(errors)
+    print(f"{passed} of {len(errors)} runs match; the worst has {worst:.3f} of the allowed error")
     return int(passed < len(errors))
 
 

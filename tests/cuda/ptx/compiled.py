@@ -5,6 +5,7 @@ import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[3]
 # As in core/sparse/cuda/tile.cuh.
@@ -13,11 +14,12 @@ PATHS_OF_ARCHITECTURE = {75: ["kVolta", "kTuring"], 80: ["kAmpere"], 90: ["kAmpe
 TILES = [(m, n) for m in (16, 32, 64, 128) for n in (64, 128, 256) if m * n < 128 * 256]
 STAGES = (2, 3, 4)
 
-WEIGHT_FIELDS = [
+Fields = list[tuple[Any, str]]
+WEIGHT_FIELDS: Fields = [
     (ctypes.c_uint64, "slabs rows sources values"),
     (ctypes.c_int32, "slab_count slab_height tap_bits"),
 ]
-OTHER_FIELDS = [
+OTHER_FIELDS: Fields = [
     (ctypes.c_uint64, "input"),
     (ctypes.c_int32, "height width padded_batch stride padding output_width columns"),
     (ctypes.c_uint8, "activation"),

@@ -2,7 +2,8 @@
 """Counts the instructions for each mma in the sparse kernel's main loops, in sm_80's SASS.
 
 A loop's count is all that lies between a backward branch and its target, taken or not. It needs
-nvcc and nvdisasm, which is beside nvcc, on the PATH or named by $NVDISASM. Exits with 77 without it.
+nvcc and nvdisasm, which is beside nvcc, on the PATH or named by $NVDISASM. Without it, the
+exit status is 77.
 """
 
 import argparse

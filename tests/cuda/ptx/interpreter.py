@@ -384,7 +384,7 @@ class Warp:
             self.set(register, before + added)
 
     def do_wmma(self, op: Opcode, *operands: Any) -> None:
-        """PTX leaves a fragment's layout open. Here lane L has the entries 8L to 8L + 7 of the matrix."""
+        """PTX leaves a fragment's layout open. Here lane L has entries 8L to 8L + 7."""
         if "m16n16k16" not in op:
             raise KernelError(f"cannot interpret {'.'.join(op)}")
         shared = self.spaces["shared"]
