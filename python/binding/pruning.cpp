@@ -104,11 +104,11 @@ std::pair<Mask, std::vector<Tensor>> fit_with_norm(const Array& weight,
                                                    const Array& scale, const Array& shift,
                                                    float epsilon) {
   const ChannelAffine norm{borrow(scale), borrow(shift)};
-  Reconstruction fitted = reconstruct(prune::folded_weight(borrow(weight), norm.scale), statistics,
-                                      layer.spec, {.previous = previous});
+  const Reconstruction fitted = reconstruct(prune::folded_weight(borrow(weight), norm.scale),
+                                            statistics, layer.spec, {.previous = previous});
   const auto [matrix, gains, shifts, means, variances] =
       prune::unfold_through_norm(borrow(weight), norm, epsilon, fitted, statistics);
-  return {std::move(fitted.mask), {matrix, gains, shifts, means, variances}};
+  return {fitted.mask, {matrix, gains, shifts, means, variances}};
 }
 
 }  // namespace
