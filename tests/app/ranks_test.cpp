@@ -143,7 +143,7 @@ TEST_F(UnderMpi, RanksMatchOneProcessOnTheSparseKernels) {
 
 TEST_F(UnderMpi, RanksWithDifferentInstructionSetsTrainDense) {
   if (cpu::active_isa() == cpu::Isa::kPortable) GTEST_SKIP() << "there is one instruction set";
-  Arguments settings = without_noise(wide_enough_for_sparse_training());
+  Arguments settings = wide_enough_for_sparse_training();
   settings.insert(settings.end(),
                   {"stages=[{type: prune}, {type: finetune, steps: 2}]", "prune.pattern=vector"});
   const Outcome outcome =
