@@ -9,6 +9,10 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 install_packages python3-dev python3-venv
 venv=$root/.venv-wheel
 install_requirements "$venv" "$root/python/requirements.txt"
+# manylinux counts on these two, which Debian's OpenCV loads but a slim container lacks. auditwheel
+# has no option to carry them all the same, so they are struck from its list.
+sed -i -E 's/"lib(X11|expat)\.so\.[0-9]+"/"none"/g' \
+  "$venv"/lib/python*/site-packages/auditwheel/policy/manylinux-policy.json
 if command -v ccache >/dev/null; then set -- -Ccmake.define.CMAKE_CXX_COMPILER_LAUNCHER=ccache "$@"; fi
 
 scratch=$(mktemp -d)

@@ -1,11 +1,13 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,6 +55,18 @@ def interruptible():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+def test_a_repaired_wheel_needs_only_a_minimal_system():
+    package = Path(shflbw.__file__).parent
+    if not package.with_name("shflbw.libs").is_dir():
+        pytest.skip("the package is not installed from a repaired wheel")
+    files = [package / "bin/shflbw", *package.glob("*.so")]
+    loaded = re.findall(
+        r"(\S+)\.so\S* => (.*)", subprocess.check_output(["ldd", *files], text=True)
+    )
+    outside = {name for name, path in loaded if "shflbw.libs" not in path}
+    assert {"libc"} <= outside <= {"libc", "libgcc_s", "libm", "libresolv", "libstdc++", "libz"}
 
 
 def test_the_command_has_the_version_of_the_package():
