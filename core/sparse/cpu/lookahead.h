@@ -13,6 +13,9 @@ inline void prefetch_into_l2(const void* address) {
   asm volatile("");  // Or GCC deletes calls to functions that only prefetch.
 }
 
+/// A smaller tensor is likely in L2 already, and a larger part would push the current one out.
+inline constexpr int64_t kMostPrefetchedBytes = 256 << 10;
+
 /// Memory that will be needed soon. The register tile prefetches it at an even pace, so that
 /// waiting for memory overlaps with arithmetic.
 class Lookahead {

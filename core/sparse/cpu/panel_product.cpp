@@ -17,8 +17,6 @@ constexpr int64_t kMostBatchPanels = kBatchTokens / (int64_t{4} * kPanelVectors)
 constexpr int64_t kWeightLeadBytes = 8 << 10;
 /// The prefetch of the weights is aimed anew this often, or its rounded steps would fall behind.
 constexpr size_t kSlicesPerAim = 32;
-/// A smaller tensor is likely in L2 already, and a larger part would push the current one out.
-constexpr int64_t kMostPrefetchedBytes = 256 << 10;
 /// Of a larger batch of results, some has left L2 by the time it is written.
 constexpr int64_t kWarmResultBytes = 64 << 10;
 

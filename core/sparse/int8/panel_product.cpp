@@ -4,9 +4,6 @@
 namespace shflbw::cpu {
 namespace {
 
-/// A smaller tensor is likely in L2 already, and a larger panel would push the current one out.
-constexpr int64_t kMostFetchedBytes = 256 << 10;
-
 /// For each panel of tokens: stage the input; for each group, stitch its columns into quads; for
 /// each strip, multiply and write the rows.
 class BytePanelProduct {
@@ -100,7 +97,7 @@ class BytePanelProduct {
     const bool has_bytes = is_in_bytes(tensor);
     const int64_t bytes =
         grid_.width * tensor.shape().back() * (has_bytes ? 1 : size_of(DType::kF32));
-    if (bytes > kMostFetchedBytes || bytes * grid_.panels() <= kMostFetchedBytes)
+    if (bytes > kMostPrefetchedBytes || bytes * grid_.panels() <= kMostPrefetchedBytes)
       return Lookahead(this);
     const void* start =
         has_bytes ? panel_of(tensor, panel) : static_cast<uint8_t*>(tensor.raw()) + panel * bytes;

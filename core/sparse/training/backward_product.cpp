@@ -10,8 +10,6 @@ namespace {
 /// Images are staged together until they have this many output pixels, so that little is lost on
 /// their last, partial panel.
 constexpr int64_t kStagedPixels = 768;
-/// A larger prefetch would push the current panel out of L2.
-constexpr int64_t kMostBytesAhead = 256 << 10;
 
 /// A gradient that several threads add to. The first of them writes the tensor itself, each other
 /// one a copy, and the copies are added in a fixed order.
@@ -201,7 +199,7 @@ class BackwardProduct {
     const int64_t columns = weight_.cost_of(part.strips);
     const auto ahead = [&](const float* current, int64_t row_size, int64_t tiles, int64_t depth) {
       const int64_t bytes = next_tokens * row_size * size_of(DType::kF32);
-      if (current == nullptr || bytes == 0 || bytes > kMostBytesAhead) return Lookahead(this);
+      if (current == nullptr || bytes == 0 || bytes > kMostPrefetchedBytes) return Lookahead(this);
       return Lookahead(current + count * row_size, bytes, tiles + 1,
                        tiles * depth * Lookahead::kStepColumns);
     };
