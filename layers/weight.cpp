@@ -140,7 +140,7 @@ void Weight::pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale) 
   const auto pack_dense = [&] {
     return device.pack_dense(matrix.to_dense().reshape(value().shape()), spec);
   };
-  if (!has_sparse_kernel(mask_->pattern) || kernels == Kernels::kDense) {
+  if (!has_sparse_kernel(mask_->pattern) || kernels == Kernels::kDense || mask_->sparsity() == 0) {
     kernel_ = pack_dense();
     return;
   }
@@ -191,7 +191,8 @@ Variable Weight::apply(const Variable& input, const Variable& bias) const {
                               : input;
     return sparse_product(read, training_kernel_, kept_, bias);
   }
-  return convolution_ ? conv2d(input, variable(), *convolution_) : linear(input, variable(), bias);
+  const Variable own = is_frozen_ ? Variable(value()) : variable();
+  return convolution_ ? conv2d(input, own, *convolution_) : linear(input, own, bias);
 }
 
 void Weight::move_to(Device device) {

@@ -108,6 +108,8 @@ class Weight final : public Parameter {
   /// Every Affine of this weight calls `tap` unless it is packed. For reconstruction.
   void set_tap(Tap tap) { tap_ = std::move(tap); }
   const Tap& tap() const { return tap_; }
+  /// While it is frozen, apply() spends no time on the weight's own gradient.
+  void set_frozen(bool frozen) { is_frozen_ = frozen; }
   /// While `seconds` is not null, adds the wall time of each packed product to it.
   void set_timer(double* seconds) { timer_ = seconds; }
 
@@ -129,6 +131,7 @@ class Weight final : public Parameter {
   DType storage_ = DType::kF32;
   std::optional<ValueRange> range_;
   bool is_table_ = false;
+  bool is_frozen_ = false;
   /// In place of the values, after load_for_packing.
   std::shared_ptr<const SparseMatrix> unexpanded_;
   std::unique_ptr<PackedKernel> kernel_;

@@ -1,6 +1,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/layers/additive_attention.h>
+#include <shflbw/layers/chain.h>
 #include <shflbw/layers/embedding.h>
 #include <shflbw/layers/lstm.h>
 #include <shflbw/models/gnmt.h>
@@ -61,10 +62,10 @@ class Gnmt final : public Seq2Seq {
     const auto attended = attention_->forward(reshape(x, {source.lengths.size(), -1, x.dim(2)}),
                                               source.memory, source.lengths);
     const Variable context = reshape(attended.context, x.shape());
-    for (size_t layer = 1; layer < decoder_.size(); ++layer) {
-      const Variable y = run(layer, concatenate(x, context));
-      x = layer >= kFirstResidualLayer ? add(y, x) : y;
-    }
+    x = run_chain(x, decoder_.size() - 1, [&](size_t index, const Variable& below) {
+      const Variable y = run(index + 1, concatenate(below, context));
+      return index + 1 >= kFirstResidualLayer ? add(y, below) : y;
+    });
     return {classifier_->forward(x), attended.weights};
   }
 
@@ -74,12 +75,13 @@ class Gnmt final : public Seq2Seq {
   Variable drop(const Variable& x) const { return dropout(x, is_training() ? dropout_ : 0); }
 
   GnmtSource encode(const TokenBatch& source) {
-    Variable x = source_embedding_->forward(source.ids);
-    for (size_t layer = 0; layer < encoder_.size(); ++layer) {
-      const Variable y = encoder_[layer]->forward(drop(x), source.lengths);
-      x = layer >= kFirstResidualLayer ? add(y, x) : y;
-    }
-    return {attention_->project(x), source.lengths};
+    const auto run = [&](size_t layer, const Variable& below) {
+      const Variable y = encoder_[layer]->forward(drop(below), source.lengths);
+      return layer >= kFirstResidualLayer ? add(y, below) : y;
+    };
+    const Variable encoded =
+        run_chain(source_embedding_->forward(source.ids), encoder_.size(), run);
+    return {attention_->project(encoded), source.lengths};
   }
 
   float dropout_;

@@ -1,5 +1,6 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/pooling.h>
+#include <shflbw/layers/chain.h>
 #include <shflbw/layers/conv2d.h>
 #include <shflbw/models/resnet.h>
 
@@ -84,12 +85,16 @@ ResNet::ResNet(const ResNetConfig& config)
 }
 
 Variable ResNet::forward(const Variable& images) {
-  // Pooling reads the bytes of an int8 kernel, but not the layout of a GPU's.
-  const bool hands_on = !pools_stem_ || images.value().device() == Device::kCpu;
-  Variable x = stem_->forward(images, {.activation = Activation::kRelu, .keep_layout = hands_on});
-  if (pools_stem_) x = max_pool(x, same_padding(3, 2));
-  for (ResidualBlock* block : blocks_) x = block->forward(x);
-  return classifier_->forward(global_average_pool(x));
+  const auto run_block = [this](size_t index, const Variable& x) {
+    if (index > blocks_.size()) return classifier_->forward(global_average_pool(x));
+    if (index > 0) return blocks_[index - 1]->forward(x);
+    // Pooling reads the bytes of an int8 kernel, but not the layout of a GPU's.
+    const bool hands_on = !pools_stem_ || x.value().device() == Device::kCpu;
+    const Variable y =
+        stem_->forward(x, {.activation = Activation::kRelu, .keep_layout = hands_on});
+    return pools_stem_ ? max_pool(y, same_padding(3, 2)) : y;
+  };
+  return run_chain(images, blocks_.size() + 2, run_block, this);
 }
 
 }  // namespace shflbw

@@ -3,6 +3,7 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/layers/chain.h>
 #include <shflbw/models/transformer_layers.h>
 
 namespace shflbw {
@@ -131,7 +132,9 @@ Variable TransformerStack::run(Variable x, int next_layout, const LayerCall& cal
     return index < layers_.size() ? layers_[index]->input_layout() : next_layout;
   };
   if (layout_at(0) != Tensor::kPlainLayout) x = to_input_layout(layout_at(0), x.value());
-  for (size_t index = 0; index < layers_.size(); ++index) x = call(index, x, layout_at(index + 1));
+  x = run_chain(std::move(x), layers_.size(), [&](size_t index, const Variable& y) {
+    return call(index, y, layout_at(index + 1));
+  });
   return final_norm_ != nullptr ? final_norm_->forward(x, next_layout) : x;
 }
 

@@ -1,7 +1,7 @@
 #include <algorithm>
 #include <bit>
+#include <cmath>
 #include <limits>
-#include <tuple>
 
 #include <shflbw/prune/allocation.h>
 
@@ -34,6 +34,30 @@ uint32_t lowest_threshold(const std::vector<PooledLayer>& layers, int64_t budget
   return low;
 }
 
+/// A move to a later point of a layer's curve.
+struct Step {
+  size_t place = 0;
+  /// The error that it adds, over the time that it saves.
+  double price = std::numeric_limits<double>::infinity();
+};
+
+/// A layer's time as a share of its dense time.
+double time_at(double density) {
+  return std::min(1.0, density / (1 - kBreakEvenSparsity));
+}
+
+Step cheapest_step(const PricedLayer& layer, size_t from) {
+  const ErrorPoint& now = layer.curve[from];
+  Step best;
+  for (size_t place = from + 1; place < layer.curve.size(); ++place) {
+    const ErrorPoint& then = layer.curve[place];
+    const double saved = (time_at(now.density) - time_at(then.density)) * layer.multiply_adds;
+    if (saved > 0 && (then.error - now.error) / saved < best.price)
+      best = {place, (then.error - now.error) / saved};
+  }
+  return best;
+}
+
 }  // namespace
 
 std::vector<LayerShare> share_by_threshold(const std::vector<PooledLayer>& layers, int64_t budget) {
@@ -54,33 +78,39 @@ std::vector<LayerShare> share_by_threshold(const std::vector<PooledLayer>& layer
   return shares;
 }
 
-// Each turn moves one layer to the later point of its curve that costs least for each multiply-add
-// saved. That walks down the curves' convex hulls in the order of their slopes.
+double lowest_density(const PruneConfig& config) {
+  constexpr double kLeast = 0.005;
+  return std::max(config.min_density, kLeast);
+}
+
+bool has_room_to_allocate(const PruneConfig& config) {
+  return 1 - config.sparsity > lowest_density(config);
+}
+
+// Each turn takes the step that costs least for the time that it saves. That walks down the curves'
+// convex hulls in the order of their slopes.
 std::vector<double> share_by_error(const std::vector<PricedLayer>& layers, double density) {
   double to_save = 0;
   for (const PricedLayer& layer : layers) to_save += (1 - density) * layer.multiply_adds;
-  std::vector<size_t> places(layers.size());
+  std::vector<Step> next(layers.size());
+  for (size_t i = 0; i < layers.size(); ++i) next[i] = cheapest_step(layers[i], 0);
   std::vector<double> densities(layers.size(), 1);
-  while (to_save > 0) {
-    double lowest_price = std::numeric_limits<double>::infinity();
-    size_t chosen = layers.size();
-    size_t next_place = 0;
-    for (size_t i = 0; i < layers.size(); ++i) {
-      const auto& [multiply_adds, curve] = layers[i];
-      const ErrorPoint& now = curve[places[i]];
-      for (size_t place = places[i] + 1; place < curve.size(); ++place) {
-        const double price = (curve[place].error - now.error) /
-                             ((now.density - curve[place].density) * multiply_adds);
-        if (price < lowest_price)
-          std::tie(lowest_price, chosen, next_place) = std::tuple(price, i, place);
-      }
-    }
-    if (chosen == layers.size()) break;
-    const auto& [multiply_adds, curve] = layers[chosen];
-    const double step = densities[chosen] - curve[next_place].density;
-    densities[chosen] -= std::min(step, to_save / multiply_adds);
-    to_save -= step * multiply_adds;
-    places[chosen] = next_place;
+  std::vector<std::pair<size_t, double>> taken;  // The layer, and the density that it had.
+  while (to_save > 0 && !next.empty()) {
+    const size_t i = std::ranges::min_element(next, {}, &Step::price) - next.begin();
+    if (std::isinf(next[i].price)) break;
+    taken.emplace_back(i, densities[i]);
+    densities[i] = layers[i].curve[next[i].place].density;
+    to_save -= (taken.back().second - densities[i]) * layers[i].multiply_adds;
+    next[i] = cheapest_step(layers[i], next[i].place);
+  }
+  // The last step went too far, so the dearest ones are taken back as far as they can be.
+  for (auto step = taken.rbegin(); step != taken.rend() && to_save < 0; ++step) {
+    const auto [i, before] = *step;
+    double restored = std::min(before, densities[i] - to_save / layers[i].multiply_adds);
+    if (restored < 1) restored = std::min(restored, 1 - kBreakEvenSparsity);
+    to_save += (restored - densities[i]) * layers[i].multiply_adds;
+    densities[i] = restored;
   }
   return densities;
 }

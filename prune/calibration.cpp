@@ -5,8 +5,11 @@
 #include <shflbw/core/gradient_listener.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
+#include <shflbw/core/random.h>
 #include <shflbw/layers/affine.h>
 #include <shflbw/prune/calibration.h>
+#include <shflbw/prune/patches.h>
+#include <shflbw/prune/stop_check.h>
 
 namespace shflbw::prune {
 namespace {
@@ -31,7 +34,24 @@ Tensor root_mean(const Tensor& sums, int64_t count) {
   return roots;
 }
 
+/// A batch of images has many more patches than a refit needs.
+Tensor sampled_rows(const Patches& patches, Random& random) {
+  constexpr int64_t kMostRows = 4096;
+  std::vector<int64_t> positions(std::min(patches.count(), kMostRows));
+  for (int64_t i = 0; i < std::ssize(positions); ++i)
+    positions[i] = patches.count() <= kMostRows ? i : random.below(patches.count());
+  return patches.at(positions);
+}
+
 }  // namespace
+
+CutContext::CutContext(const ScheduleContext& schedule)
+    : model(schedule.model),
+      steps(schedule.steps),
+      calibration_loss(schedule.calibration_loss),
+      note(schedule.note),
+      calibration_batch(schedule.calibration_batch),
+      run_workload(schedule.run_workload) {}
 
 CalibrationScope::CalibrationScope(Module& model, Mode mode)
     : model_(model), was_training_(model.is_training()) {
@@ -50,6 +70,7 @@ CalibrationScope::~CalibrationScope() {
   for (const Named<Weight>& weight : model_.weights()) {
     weight.item->set_observer({});
     weight.item->set_tap({});
+    weight.item->set_frozen(false);
   }
   model_.unpack();
   if (model_.is_training() != was_training_) model_.set_training(was_training_);
@@ -60,12 +81,13 @@ void CalibrationScope::clear_gradients() const {
   for (const auto& [name, variable] : model_.learned_variables()) variable.clear_grad();
 }
 
-std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batches,
+std::vector<Tensor> gradient_sizes(const CutContext& context, int64_t batches,
                                    std::span<Weight* const> weights, Ranks& ranks) {
   const CalibrationScope scope(context.model);
   std::vector<Tensor> sums;
   for (const Weight* weight : weights) sums.push_back(Tensor::zeros_like(weight->value()));
   for (int64_t batch = 0; batch < batches; ++batch) {
+    StopCheck::poll();
     scope.clear_gradients();
     if (const Variable loss = context.calibration_loss(batch); loss.defined()) loss.backward();
     for (const Weight* weight : weights) {
@@ -85,25 +107,26 @@ std::vector<Tensor> gradient_sizes(const ScheduleContext& context, int64_t batch
   return sums;
 }
 
-std::vector<InputGram> input_grams(const ScheduleContext& context, int64_t batches,
-                                   std::span<Weight* const> weights, Ranks& ranks) {
-  std::vector<InputGram> grams;
-  grams.reserve(weights.size());
+std::vector<LayerStatistics> input_statistics(const CutContext& context, int64_t batches,
+                                              std::span<Weight* const> weights, Ranks& ranks) {
+  std::vector<LayerStatistics> statistics;
+  statistics.reserve(weights.size());
   const CalibrationScope scope(context.model);
   for (Weight* weight : weights) {
-    InputGram& gram = grams.emplace_back(as_matrix(weight->value()).dim(1), weight->convolution());
-    weight->set_observer([&gram](const Tensor& input) { gram.add(input); });
+    const Tensor matrix = as_matrix(weight->value());
+    LayerStatistics& own =
+        statistics.emplace_back(matrix.dim(0), matrix.dim(1), Tensor::zeros({matrix.dim(1)}));
+    weight->set_observer([&own, weight, random = Random(0)](const Tensor& input) mutable {
+      own.add({sampled_rows(Patches(input, weight->convolution()), random)});
+    });
   }
   const NoGrad no_grad;
   for (int64_t batch = 0; batch < batches; ++batch) context.calibration_loss(batch);
-  for (const InputGram& gram : grams) {
-    ranks.start_sum(gram.matrix());
-    ranks.finish_sums();  // One at a time, since MPI holds a copy of each.
-  }
-  return grams;
+  for (LayerStatistics& own : statistics) own.sum_over(ranks);
+  return statistics;
 }
 
-void refresh_statistics(const ScheduleContext& context, int64_t batches) {
+void refresh_statistics(const CutContext& context, int64_t batches) {
   if (!context.calibration_batch && !context.calibration_loss) return;
   std::vector<std::pair<Tensor, Tensor>> statistics;  // The live one, and its sum over the batches.
   for (const auto& [name, parameter, aliases] : context.model.parameters()) {

@@ -148,12 +148,28 @@ PrunePlan make_plan(const std::vector<PrunableLayer>& layers, const PruneConfig&
   return plan;
 }
 
-PrunePlan make_plan(const Module& model, const PruneConfig& config) {
+std::vector<PrunableLayer> prunable_layers(const Module& model) {
   std::vector<PrunableLayer> layers;
   for (const auto& [name, weight, aliases] : model.weights()) {
     layers.push_back({name, aliases, weight->value().shape(), weight->pruned_by_default()});
   }
-  return make_plan(layers, config);
+  return layers;
+}
+
+PrunePlan make_plan(const Module& model, const PruneConfig& config) {
+  return make_plan(prunable_layers(model), config);
+}
+
+void select_layers(PruneConfig& config, const std::vector<PrunableLayer>& layers,
+                   const std::vector<std::string>& include,
+                   const std::vector<std::string>& exclude) {
+  for (const std::string& glob : include) config.layers.push_back({glob});
+  for (const PrunableLayer& layer : layers) {
+    const auto matches = [&](const std::string& glob) { return layer.matches(glob); };
+    if (!include.empty() && std::ranges::none_of(include, matches))
+      config.layers.push_back({layer.name, 0});
+  }
+  for (const std::string& glob : exclude) config.layers.push_back({glob, 0});
 }
 
 }  // namespace shflbw

@@ -44,6 +44,14 @@ PrunePlan make_plan(const std::vector<PrunableLayer>& layers, const PruneConfig&
 /// Reads only names and shapes, so the model need not be initialised.
 PrunePlan make_plan(const Module& model, const PruneConfig& config);
 
+/// Adds the rules that prune only what `include` matches, if it lists anything, and nothing that
+/// `exclude` matches. They give no layer a sparsity of its own, so an allocation covers them all.
+void select_layers(PruneConfig& config, const std::vector<PrunableLayer>& layers,
+                   const std::vector<std::string>& include,
+                   const std::vector<std::string>& exclude);
+
+std::vector<PrunableLayer> prunable_layers(const Module& model);
+
 /// Whether `glob` matches `name` or a module that holds it: "layer1", "layer1.*" and "*.conv1" all
 /// match "layer1.0.conv1.weight". A name always matches itself, whatever characters it has.
 bool glob_matches(const std::string& glob, const std::string& name);

@@ -1,13 +1,14 @@
 #include <algorithm>
 #include <cmath>
+#include <map>
 
 #include <shflbw/core/check.h>
 #include <shflbw/prune/allocation.h>
 #include <shflbw/prune/calibration.h>
 #include <shflbw/prune/parallel.h>
 #include <shflbw/prune/pruner.h>
-#include <shflbw/prune/reconstruction/layerwise.h>
-#include <shflbw/prune/reconstruction/recording.h>
+#include <shflbw/prune/reconstruction/module_subject.h>
+#include <shflbw/prune/reconstruction/sampling.h>
 #include <shflbw/prune/saved_state.h>
 #include <shflbw/prune/search/selection.h>
 
@@ -86,6 +87,40 @@ bool regrows_any(const Mask& before, const Mask& after) {
   return !std::ranges::equal(old_keep, after.expand().to_vector<uint8_t>(), std::greater_equal<>());
 }
 
+std::string layer_count(size_t count) {
+  return fmt::format("{} layer{}", count, count == 1 ? "" : "s");
+}
+
+std::vector<MaskSpec> planned_specs(const Targets& layers) {
+  std::vector<MaskSpec> specs(layers.size());
+  std::ranges::transform(layers, specs.begin(), &Target::spec);
+  return specs;
+}
+
+/// Lets the compute allocation decide the sparsity of the layers that share it.
+void allocate_in(CutRequest& request, const ModuleSubject& subject,
+                 const std::map<const Weight*, double>& multiply_adds) {
+  for (size_t i = 0; i < request.layers.size(); ++i) {
+    const Target* target = subject.target(i);
+    if (target == nullptr || !target->shares_threshold) continue;
+    request.layers[i].is_allocated = true;
+    request.layers[i].multiply_adds = multiply_adds.at(target->weight);
+  }
+}
+
+std::map<const Weight*, double> workload_of(const CutContext& context, const Targets& layers) {
+  const std::vector<double> counts = count_multiply_adds(context.model, weights_of(layers), [&] {
+    if (context.run_workload) {
+      context.run_workload();
+    } else {
+      context.calibration_batch(0).logits();
+    }
+  });
+  std::map<const Weight*, double> multiply_adds;
+  for (size_t i = 0; i < layers.size(); ++i) multiply_adds[layers[i]->weight] = counts[i];
+  return multiply_adds;
+}
+
 /// The entries that `min_density` guarantees, in whole vectors or blocks, but no more than the
 /// layer would keep under uniform sparsity.
 int64_t floor_of(int64_t size, const MaskSpec& spec, double min_density) {
@@ -96,38 +131,10 @@ int64_t floor_of(int64_t size, const MaskSpec& spec, double min_density) {
 
 }  // namespace
 
-std::vector<Weight*> weights_of(const Targets& layers) {
-  std::vector<Weight*> weights(layers.size());
-  std::ranges::transform(layers, weights.begin(), &Target::weight);
-  return weights;
-}
-
-void broadcast_mask(Mask& mask, const PlannedLayer& layer, int owner, Ranks& ranks) {
-  if (ranks.rank() != owner) mask = blank_mask(layer);
-  const Tensor row_order = Tensor::from(mask.row_order);
-  const Tensor keep = Tensor::from(mask.keep);
-  ranks.broadcast(row_order, owner);
-  ranks.broadcast(keep, owner);
-  mask.row_order = row_order.to_vector<int32_t>();
-  mask.keep = keep.to_vector<uint8_t>();
-}
-
-void Target::impose(Mask mask) {
-  weight->set_mask(std::move(mask));
-  remembered.reset();
-}
-
-void Target::release() {
-  const Mask* mask = weight->mask();
-  if (mask == nullptr) return;
-  // A mask from an earlier stage may be of another kind, which no search could start from.
-  if (mask->pattern == spec.pattern && mask->vector == spec.group_rows()) remembered = *mask;
-  weight->clear_mask();
-}
-
-Pruner::Pruner(PruneConfig config, ScheduleContext context, Ranks& ranks)
+Pruner::Pruner(PruneConfig config, CutContext context, Ranks& ranks, Optimizer* optimizer)
     : config_(std::move(config)),
       context_(std::move(context)),
+      optimizer_(optimizer),
       ranks_(&ranks),
       plan_(make_plan(context_.model, config_)) {
   const bool reconstructs = config_.method == PruneMethod::kReconstruct;
@@ -148,7 +155,7 @@ void Pruner::note(const std::string& message) const {
   if (context_.note) context_.note(message);
 }
 
-void Pruner::begin() {
+void Pruner::lift_unplanned_masks() const {
   const std::vector<Named<Weight>> weights = context_.model.weights();
   for (size_t i = 0; i < plan_.size(); ++i) {
     if (!plan_[i].is_pruned()) weights[i].item->clear_mask();
@@ -159,11 +166,62 @@ void Pruner::begin() {
     note(fmt::format("{} is an accuracy baseline: it runs masked on the dense kernels, no faster",
                      to_string((*baseline)->spec.pattern)));
   }
+}
+
+void Pruner::begin() {
+  lift_unplanned_masks();
   const Targets pool = allocated_by_compute();
-  if (pool.empty()) return;
-  const std::vector<double> sparsities = allocate_by_compute(*this, pool);
-  for (size_t i = 0; i < pool.size(); ++i) {
-    set_kept_count(*pool[i], kept_budget(element_count(pool[i]->shape), sparsities[i]));
+  if (!pool.empty()) calibrate(pool, planned_specs(pool), Steps::kAllocate);
+}
+
+void Pruner::cut_once() {
+  if (config_.method == PruneMethod::kReconstruct && !allocated_by_compute().empty()) {
+    lift_unplanned_masks();
+    calibrate(targets_, planned_specs(targets_), Steps::kBoth);
+    note_cut(targets_, 1);
+  } else {
+    begin();
+    cut(targets_);
+  }
+  finish();
+}
+
+void Pruner::calibrate(const Targets& layers, const std::vector<MaskSpec>& specs,
+                       Steps steps) const {
+  const bool allocates = steps != Steps::kReconstruct;
+  const bool cuts = steps != Steps::kAllocate;
+  const int64_t batches = config_.calibration_batches;
+  std::map<const Weight*, double> multiply_adds;
+  if (allocates) {
+    note("measuring what sparsity costs in " + layer_count(allocated_by_compute().size()));
+    if (!has_room_to_allocate(config_))
+      note("min_density leaves no room to spread the sparsity, so every layer gets the same");
+    multiply_adds = workload_of(context_, layers);
+  }
+  if (cuts) {
+    note(fmt::format("reconstructing {} from {} batch{}", layer_count(layers.size()), batches,
+                     batches == 1 ? "" : "es"));
+  }
+  ModuleSubject subject(context_, config_, layers, specs,
+                        [this](Target& layer, Mask mask) { impose(layer, std::move(mask)); });
+  CutRequest request = subject.request();
+  request.ranks = ranks_;
+  request.progress = now_and_then([this](const CutProgress& progress) { note(progress.text()); });
+  if (allocates) allocate_in(request, subject, multiply_adds);
+  const std::vector<LayerOutcome> outcomes =
+      cuts ? cut_layers(subject, request) : allocate_layers(subject, request);
+
+  for (size_t i = 0; i < outcomes.size(); ++i) {
+    Target* target = subject.target(i);
+    if (target == nullptr) continue;
+    if (request.layers[i].is_allocated)
+      set_kept_count(*target, kept_budget(element_count(target->shape), outcomes[i].sparsity));
+    if (!cuts || outcomes[i].positions > 0) continue;
+    const bool is_shared =
+        subject.runs(i) && request.layers[i].role == SubjectLayer::Role::kByMagnitude;
+    note(fmt::format(
+        "'{}' is cut by magnitude, since {}", target->name,
+        is_shared ? "it has several uses" : "the calibration batches do not use its products"));
   }
 }
 
@@ -265,15 +323,16 @@ void Pruner::refit(const Targets& layers, const std::vector<Mask>& masks) const 
   for (size_t first = 0, end = 0; first < layers.size(); first = end) {
     int64_t bytes = gram_bytes(*layers[end++]);
     while (end < layers.size() && (bytes += gram_bytes(*layers[end])) <= kMostGramBytes) ++end;
-    const std::vector<InputGram> grams =
-        input_grams(context_, config_.calibration_batches,
-                    std::span(weights).subspan(first, end - first), ranks());
+    const std::vector<LayerStatistics> statistics =
+        input_statistics(context_, config_.calibration_batches,
+                         std::span(weights).subspan(first, end - first), ranks());
     for (size_t i = first; i < end; ++i) {
       const Tensor value = weights[i]->value().to(Device::kCpu);
       // A tied weight is also read as an embedding table, which the fit would disturb.
+      const bool fits = layers[i]->aliases.empty() && statistics[i - first].positions() > 0;
       fitted.push_back(
-          layers[i]->aliases.empty() && owners[i] == ranks().rank()
-              ? refit_weight(value, masks[i], grams[i - first].matrix(), config_.refit_damping)
+          fits && owners[i] == ranks().rank()
+              ? shflbw::refit(value, statistics[i - first], masks[i], config_.refit_damping)
               : value.clone());
     }
   }
@@ -288,17 +347,19 @@ void Pruner::cut(const Targets& layers, const std::vector<Tensor>& sensitivities
   std::vector<Tensor> values;
   for (const Target* layer : layers) values.push_back(layer->weight->value());
   if (config_.method == PruneMethod::kReconstruct) {
-    const std::vector<MaskSpec> specs =
-        specs_for(layers, scores_of(layers, values, sensitivities), share);
-    reconstruct_layers(*this, layers, specs);
+    calibrate(layers, specs_for(layers, scores_of(layers, values, sensitivities), share),
+              Steps::kReconstruct);
   } else {
     std::vector<Mask> masks = search(layers, values, sensitivities, share);
     if (config_.refit) refit(layers, masks);
     for (size_t i = 0; i < layers.size(); ++i) impose(*layers[i], std::move(masks[i]));
   }
-  note(fmt::format("pruned {} layer{}: sparsity {:.2f}% asked, {:.2f}% counted", layers.size(),
-                   layers.size() == 1 ? "" : "s", 100 * share * asked_sparsity(layers),
-                   100 * counted_sparsity(layers)));
+  note_cut(layers, share);
+}
+
+void Pruner::note_cut(const Targets& layers, double share) const {
+  note(fmt::format("pruned {}: sparsity {:.2f}% asked, {:.2f}% counted", layer_count(layers.size()),
+                   100 * share * asked_sparsity(layers), 100 * counted_sparsity(layers)));
 }
 
 void Pruner::cut(const Targets& layers, double share) {
@@ -309,11 +370,11 @@ void Pruner::cut(const Targets& layers, double share) {
 
 void Pruner::impose(Target& layer, Mask mask) const {
   const Mask* before = layer.weight->mask();
-  if (before != nullptr && regrows_any(*before, mask)) {
-    context_.optimizer.regrow_pruned(layer.name, layer.weight->keep());
+  if (optimizer_ != nullptr && before != nullptr && regrows_any(*before, mask)) {
+    optimizer_->regrow_pruned(layer.name, layer.weight->keep());
   }
   layer.impose(std::move(mask));
-  context_.optimizer.forget_pruned(layer.name, layer.weight->keep());
+  if (optimizer_ != nullptr) optimizer_->forget_pruned(layer.name, layer.weight->keep());
 }
 
 TensorMap Pruner::state() const {
@@ -354,8 +415,8 @@ int64_t cut_bytes(const PrunePlan& plan, const PruneConfig& config) {
   }
   int64_t fitting = config.refit ? std::min(grams, kMostGramBytes) : 0;
   if (config.method == PruneMethod::kReconstruct || config.allocation == Allocation::kCompute) {
-    // One layer's Gram matrix, its covariance, and a factor of that for each thread.
-    fitting = kRecordingBytes + (2 + thread_count()) * largest_gram;
+    // One layer's Gram matrix, its covariance and inverse, and a factor for each thread.
+    fitting = kRecordingBytes + kBlockInputBytes + (3 + thread_count()) * largest_gram;
   }
   // The scores or the refitted values, the sensitivities, and the masks at a byte an entry.
   return weights + (config.score == Score::kGradient ? weights : 0) + weights / 4 + fitting;

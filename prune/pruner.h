@@ -1,41 +1,25 @@
 #pragma once
 
-#include <optional>
 #include <string>
 #include <vector>
 
+#include <shflbw/prune/calibration.h>
 #include <shflbw/prune/schedule_setup.h>
+#include <shflbw/prune/target.h>
 
 namespace shflbw::prune {
-
-/// A layer that the plan prunes.
-struct Target : PlannedLayer {
-  Weight* weight = nullptr;
-  /// While the weight is dense, the mask that its next search starts from.
-  std::optional<Mask> remembered;
-
-  /// The mask that the next search starts from, or null.
-  const Mask* last_mask() const { return remembered ? &*remembered : weight->mask(); }
-  /// Masks the weight, or makes it dense and remembers the mask that it had.
-  void impose(Mask mask);
-  void release();
-};
-
-using Targets = std::vector<Target*>;
-
-std::vector<Weight*> weights_of(const Targets& layers);
-/// Gives all ranks the mask that `owner` found for the layer.
-void broadcast_mask(Mask& mask, const PlannedLayer& layer, int owner, Ranks& ranks);
 
 /// What every schedule does to a model: score, search, refit and mask, as the config says.
 class Pruner {
  public:
-  Pruner(PruneConfig config, ScheduleContext context, Ranks& ranks);
+  /// A cut without training needs no `optimizer`.
+  Pruner(PruneConfig config, CutContext context, Ranks& ranks, Optimizer* optimizer = nullptr);
   Pruner(const Pruner&) = delete;
   Pruner& operator=(const Pruner&) = delete;
 
   const PruneConfig& config() const { return config_; }
-  const ScheduleContext& context() const { return context_; }
+  const CutContext& context() const { return context_; }
+  Optimizer& optimizer() const { return *optimizer_; }
   const PrunePlan& plan() const { return plan_; }
   /// In the order of the plan.
   const Targets& targets() const { return targets_; }
@@ -49,6 +33,8 @@ class Pruner {
   /// Follows the last cut, and refreshes batch norm's statistics if that has left them stale.
   /// Throws an InputError if there were layers to prune and they all kept everything.
   void finish() const;
+  /// begin(), one cut of all targets, and finish().
+  void cut_once();
   /// Over all targets: as counted in the masks, and as planned.
   double sparsity() const;
   double planned_sparsity() const;
@@ -72,13 +58,20 @@ class Pruner {
   void load_state(const TensorMap& state);
 
  private:
+  enum class Steps : uint8_t { kAllocate, kReconstruct, kBoth };
+
+  void lift_unplanned_masks() const;
   Targets allocated_by_compute() const;
+  /// Runs the layerwise loop.
+  void calibrate(const Targets& layers, const std::vector<MaskSpec>& specs, Steps steps) const;
+  void note_cut(const Targets& layers, double share) const;
   std::vector<MaskSpec> specs_for(const Targets& layers, const std::vector<Tensor>& scores,
                                   double share) const;
   void refit(const Targets& layers, const std::vector<Mask>& masks) const;
 
   PruneConfig config_;
-  ScheduleContext context_;
+  CutContext context_;
+  Optimizer* optimizer_;
   Ranks* ranks_;
   PrunePlan plan_;
   std::vector<Target> owned_targets_;

@@ -10,14 +10,16 @@ void prune::check_at_least(std::string_view setting, int64_t value, int64_t leas
   if (value < least) fail_input("{} must be at least {}, not {}", setting, least, value);
 }
 
-std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
-                                        ScheduleContext context) {
-  return make_schedule(schedule, prune, std::move(context), single_process());
+std::unique_ptr<Schedule> make_schedule(
+    const ScheduleConfig& schedule, const PruneConfig& prune,
+    // NOLINTNEXTLINE(performance-unnecessary-value-param): released.
+    ScheduleContext context) {
+  return make_schedule(schedule, prune, context, single_process());
 }
 
 std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
-                                        ScheduleContext context, Ranks& ranks) {
-  auto pruner = std::make_unique<prune::Pruner>(prune, std::move(context), ranks);
+                                        const ScheduleContext& context, Ranks& ranks) {
+  auto pruner = std::make_unique<prune::Pruner>(prune, context, ranks, &context.optimizer);
   if (pruner->targets().empty()) return prune::build(OneShotConfig{}, std::move(pruner));
   describe_schedule(schedule, pruner->plan(), pruner->context().steps);  // For its checks.
   return std::visit([&](const auto& config) { return prune::build(config, std::move(pruner)); },

@@ -12,7 +12,7 @@ namespace shflbw {
 /// end with the same masks. Each one's calibration loss is its term of the batch's loss, or is
 /// undefined if it has no part of the batch. Its `calibration_batch` is a whole one.
 std::unique_ptr<Schedule> make_schedule(const ScheduleConfig& schedule, const PruneConfig& prune,
-                                        ScheduleContext context, Ranks& ranks);
+                                        const ScheduleContext& context, Ranks& ranks);
 
 /// Lines that tell a dry run what a stage of `steps` steps would do. Makes the same checks.
 std::vector<std::string> describe_schedule(const ScheduleConfig& schedule, const PrunePlan& plan,

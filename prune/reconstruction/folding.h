@@ -1,40 +1,48 @@
 #pragma once
 
-// A layer as one matrix and a bias, with any batch norm folded in, which is how it is fitted.
+// A layer is fitted as one matrix and a bias, with any batch norm folded in.
 
-#include <shflbw/layers/affine.h>
+#include <optional>
+
+#include <shflbw/layers/norm.h>
 #include <shflbw/prune/reconstruct.h>
 
 namespace shflbw::prune {
 
-/// A copy of `weight` as a host [M, K] matrix, each row times its factor in `scales` [M].
-Tensor folded_weight(const Tensor& weight, const Tensor& scales);
-
-/// An [M, K] matrix without a bias, and the [M] tensors of the batch norm after it.
-struct Unfolded {
+/// A layer as the model holds it. The tensors are on the host.
+struct LayerValues {
+  /// [M, K].
   Tensor matrix;
-  Tensor gains;
-  Tensor shifts;
-  Tensor means;
-  Tensor variances;
+  /// Whether it has a bias that a fit may change.
+  bool has_bias = false;
+  /// What the bias and a batch norm after the product do together, if there is such a norm.
+  std::optional<ChannelAffine> norm;
+  float norm_epsilon = kBatchNormEpsilon;
+  /// The mask whose row groups a search starts from.
+  std::optional<Mask> previous;
 };
 
-/// Splits `fitted`, the reconstruction of the weight `before` with the norm `folded` into it.
-Unfolded unfold_through_norm(const Tensor& before, const ChannelAffine& folded, float epsilon,
-                             const Reconstruction& fitted, const LayerStatistics& statistics);
+/// What a cut makes of a layer. An undefined tensor changes nothing.
+struct LayerUpdate {
+  Mask mask;
+  /// [M, K].
+  Tensor matrix = {};
+  /// [M], to be added to the bias.
+  Tensor bias_change = {};
+  /// [4, M]: a batch norm's gains, shifts, means and variances, for the product without a bias.
+  Tensor norm = {};
+};
 
-bool has_folded_bias(const Affine& layer);
+/// [M, K].
+Tensor folded_matrix(const LayerValues& layer);
 
-/// Host [M, K].
-Tensor folded_weight(const Affine& layer);
+/// It points into `layer`.
+ReconstructOptions options_for(const LayerValues& layer, double damping);
 
-/// Makes the layer compute `fitted`, the reconstruction of its folded weight from `statistics`. A
+/// Makes the layer compute `fitted`, the reconstruction of its folded matrix from `statistics`. A
 /// batch norm gets the statistics of the new product, so that training goes on from the same
 /// function as evaluation.
-void unfold_into(const Affine& layer, const Reconstruction& fitted,
-                 const LayerStatistics& statistics);
-
-/// The live tensors that unfold_into may change.
-std::vector<Tensor> tensors_of(const Affine& layer);
+LayerUpdate unfold(const LayerValues& layer, const Reconstruction& fitted,
+                   const LayerStatistics& statistics);
 
 }  // namespace shflbw::prune

@@ -3,8 +3,10 @@
 #include <Eigen/Cholesky>
 
 #include <shflbw/core/backend.h>
-#include <shflbw/core/check.h>
+#include <shflbw/prune/parallel.h>
 #include <shflbw/prune/reconstruction/inverse_factor.h>
+#include <shflbw/prune/reconstruction/matrices.h>
+#include <shflbw/prune/stop_check.h>
 
 namespace shflbw::prune {
 namespace {
@@ -17,7 +19,7 @@ void invert_diagonal_block(float* first, int64_t side, int64_t leading) {
   using Rows = Eigen::Matrix<float, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
   Eigen::Map<Rows, 0, Eigen::OuterStride<>> block(first, side, side, Eigen::OuterStride<>(leading));
   const Eigen::LLT<Eigen::MatrixXd> factors(block.cast<double>());
-  if (factors.info() != Eigen::Success) fail_input("the fit is unstable; raise refit_damping");
+  if (factors.info() != Eigen::Success) throw NotPositiveDefinite();
   Eigen::MatrixXd inverse = Eigen::MatrixXd::Identity(side, side);
   factors.matrixL().solveInPlace(inverse);
   block = inverse.cast<float>();
@@ -27,6 +29,7 @@ void invert_diagonal_block(float* first, int64_t side, int64_t leading) {
 
 InverseFactor::InverseFactor(Tensor matrix) : factor_(std::move(matrix)), size_(factor_.dim(0)) {
   for (int64_t done = 0; done < size_; done += kFactorBlock) {
+    StopCheck::poll();
     extend(done, std::min(kFactorBlock, size_ - done));
   }
 }
@@ -83,15 +86,22 @@ Tensor InverseFactor::solve(const Tensor& rows) const {
   return times_factor(times_transpose(rows.data(), rows.dim(0), size_));
 }
 
-std::vector<float> InverseFactor::diagonal() const {
-  std::vector<float> sums(size_);
-  for (int64_t row = 0; row < size_; ++row) {
-    const float* values = factor_.data() + row * size_;
-    for (int64_t column = 0; column <= row; ++column) {
-      sums[column] += values[column] * values[column];
-    }
-  }
-  return sums;
+Tensor InverseFactor::inverse() const {
+  Tensor inverse = Tensor::empty({size_, size_});
+  run_jobs(ceil_div(size_, kFactorBlock), [&](int64_t block) {
+    const int64_t first = block * kFactorBlock;
+    const int64_t end = std::min(first + kFactorBlock, size_);
+    float* below = factor_.data() + first * size_;
+    backend(Device::kCpu)
+        .gemm({.m = end - first,
+               .n = end,
+               .k = size_ - first,
+               .a = MatrixView{below + first, size_}.transpose(),
+               .b = {below, size_},
+               .c = {inverse.data() + first * size_, size_}});
+  });
+  mirror_lower_triangle(inverse);
+  return inverse;
 }
 
 }  // namespace shflbw::prune

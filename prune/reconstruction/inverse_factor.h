@@ -1,23 +1,27 @@
 #pragma once
 
-#include <vector>
+#include <stdexcept>
 
 #include <shflbw/core/tensor.h>
 
 namespace shflbw::prune {
 
+struct NotPositiveDefinite : std::runtime_error {
+  NotPositiveDefinite() : std::runtime_error("a matrix is not positive definite in f32") {}
+};
+
 /// The inverse of a positive definite matrix A, held as the lower triangle X with A^-1 = X^T X.
 /// Nearly all the work is matrix products, which run on the tuned kernels and Eigen's do not.
 class InverseFactor {
  public:
-  /// Overwrites the host [N, N] `matrix`, and keeps it. One that is not positive definite, as far
-  /// as f32 can tell, is an InputError.
+  /// Overwrites the host [N, N] `matrix`, and keeps it. Only its lower triangle is read. May throw
+  /// NotPositiveDefinite.
   explicit InverseFactor(Tensor matrix);
 
   /// rows [R, N] times A^-1.
   Tensor solve(const Tensor& rows) const;
-  /// The diagonal of A^-1.
-  std::vector<float> diagonal() const;
+  /// A^-1 itself.
+  Tensor inverse() const;
 
  private:
   /// `count` rows, N apart, times the first `size` rows and columns of X^T or of X: [count, size].

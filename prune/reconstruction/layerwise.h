@@ -1,20 +1,48 @@
 #pragma once
 
-// Reconstruction of a model's layers, one after another in the order in which they run.
+// The loop around the solver, for the program and for PyTorch: a model's layers are reconstructed
+// one after another, in the order in which they run. docs/method.md explains the steps.
 
 #include <vector>
 
-#include <shflbw/prune/pruner.h>
+#include <shflbw/core/collectives.h>
+#include <shflbw/prune/config.h>
+#include <shflbw/prune/reconstruction/progress.h>
+#include <shflbw/prune/reconstruction/subject.h>
 
 namespace shflbw::prune {
 
-/// Gives each layer a mask of its spec, and new values under which the model as cut so far comes
-/// closest to the model as it was. Layers that cannot be fitted or do not run are cut by magnitude.
-void reconstruct_layers(const Pruner& pruner, const Targets& layers,
-                        const std::vector<MaskSpec>& specs);
+struct CutRequest {
+  /// Those that run come in the order in which they first do.
+  std::vector<SubjectLayer> layers;
+  /// Its sparsity, min_density, refit_damping and calibration_batches apply.
+  PruneConfig config;
+  /// Whether batches may hold padding that their calls do not mark. It gets no gradient.
+  bool hides_padding = false;
+  /// May be empty.
+  ProgressReport progress;
+  /// They all make the same call, each with its own copy of the model, and get the same bits.
+  Ranks* ranks = &single_process();
+};
 
-/// The sparsities at which `layers` lose the share `sparsity` of their multiply-adds with the least
-/// error. A layer whose error cannot be measured gets `sparsity` itself.
-std::vector<double> allocate_by_compute(const Pruner& pruner, const Targets& layers);
+struct LayerOutcome {
+  /// The sparsity that was asked for or allocated.
+  double sparsity = 0;
+  /// Whether the allocation could not measure the layer, and gave it the mean.
+  bool is_unmeasured = false;
+  /// How many batches, and tokens or pixels, it was fitted on. No positions means by magnitude.
+  int64_t batches = 0;
+  int64_t positions = 0;
+  /// As in Reconstruction.
+  double error = 0;
+};
+
+/// Finds the sparsities at which the allocated layers lose the config's share of their
+/// multiply-adds with the least harm to the model's output. It changes nothing.
+std::vector<LayerOutcome> allocate_layers(Subject& subject, const CutRequest& request);
+
+/// Allocates, and then gives each layer a mask and the values under which the model as cut so far
+/// comes closest to the model as it was.
+std::vector<LayerOutcome> cut_layers(Subject& subject, const CutRequest& request);
 
 }  // namespace shflbw::prune

@@ -76,7 +76,7 @@ class GrowAndPrune : public PruningSchedule {
   void set_phase(int64_t phase) { phase_ = phase; }
 
   void grow() {
-    Optimizer& optimizer = pruner().context().optimizer;
+    Optimizer& optimizer = pruner().optimizer();
     for (Target* layer : partition(grown())) {
       if (layer->weight->mask() != nullptr)
         optimizer.regrow_pruned(layer->name, layer->weight->keep());

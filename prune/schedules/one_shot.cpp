@@ -7,11 +7,7 @@ class OneShot final : public PruningSchedule {
  public:
   using PruningSchedule::PruningSchedule;
 
-  void begin() override {
-    pruner().begin();
-    pruner().cut(pruner().targets());
-    pruner().finish();
-  }
+  void begin() override { pruner().cut_once(); }
 };
 
 }  // namespace

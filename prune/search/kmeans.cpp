@@ -8,6 +8,7 @@
 #include <shflbw/prune/search/assignment.h>
 #include <shflbw/prune/search/grouping.h>
 #include <shflbw/prune/search/selection.h>
+#include <shflbw/prune/stop_check.h>
 
 namespace shflbw::prune {
 namespace {
@@ -142,6 +143,7 @@ double inertia_of(const GroupingProblem& problem, const MarkedRows& marked, cons
 Clustering settle(const GroupingProblem& problem, const MarkedRows& marked, Tensor centres,
                   Clustering best) {
   for (int iteration = 0; iteration < kMostIterations; ++iteration) {
+    StopCheck::poll();
     std::vector<int32_t> order = nearest_groups(problem, marked, centres);
     centres = centres_of(problem, marked, order);
     const double inertia = inertia_of(problem, marked, centres);

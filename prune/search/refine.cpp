@@ -12,6 +12,7 @@
 #include <shflbw/prune/search/assignment.h>
 #include <shflbw/prune/search/grouping.h>
 #include <shflbw/prune/search/selection.h>
+#include <shflbw/prune/stop_check.h>
 
 namespace shflbw::prune {
 namespace {
@@ -210,6 +211,7 @@ std::vector<int32_t> refined_grouping(const GroupingProblem& problem) {
   std::vector<int32_t> order = annealer.order();
   double best = annealer.kept_score();
   for (int64_t sweep = first; sweep < sweeps && !annealer.keeps_everything(); ++sweep) {
+    StopCheck::poll();
     annealer.sweep(heat_at(static_cast<double>(sweep) / static_cast<double>(sweeps - 1)));
     if ((sweeps - 1 - sweep) % kSweepsPerMeasurement != 0) continue;
     annealer.measure();

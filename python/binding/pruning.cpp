@@ -1,24 +1,25 @@
 #include <algorithm>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/ops/in_place.h>
-#include <shflbw/prune/patches.h>
 #include <shflbw/prune/plan.h>
-#include <shflbw/prune/reconstruction/folding.h>
+#include <shflbw/prune/reconstruction/layerwise.h>
 #include <shflbw/prune/reconstruction/sampling.h>
+#include <shflbw/prune/reconstruction/sensitivity.h>
+#include <shflbw/prune/stop_check.h>
 #include <shflbw/python/engine.h>
 
 namespace shflbw::python {
 namespace {
 
 using Globs = std::vector<std::string>;
+using prune::LayerOutcome;
+using prune::Pass;
+using prune::SubjectLayer;
 
-/// `include` and `exclude` as layer rules, of which the last to match wins.
 PrunePlan plan_with_globs(const std::vector<PrunableLayer>& layers, double sparsity, int64_t vector,
                           const Globs& include, const Globs& exclude, uint64_t seed) {
-  PruneConfig config{.vector = vector, .sparsity = include.empty() ? sparsity : 0, .seed = seed};
-  for (const std::string& glob : include) config.layers.push_back({glob, sparsity});
-  for (const std::string& glob : exclude) config.layers.push_back({glob, 0.0});
+  PruneConfig config{.vector = vector, .sparsity = sparsity, .seed = seed};
+  select_layers(config, layers, include, exclude);
   return make_plan(layers, config);
 }
 
@@ -36,95 +37,129 @@ void bind_plan(nb::module_& module) {
   module.def("check_matches", check_matches);
 }
 
-void bind_sampling(nb::module_& module) {
-  using Layers = std::vector<std::tuple<int64_t, int64_t, int64_t>>;
-  module.def("choose_samples", [](const Layers& sizes, int64_t batches) {
-    std::vector<prune::SampledLayer> layers;
-    for (const auto& [rows, columns, positions] : sizes)
-      layers.push_back({rows, columns, positions});
-    std::vector<std::pair<int64_t, double>> samples;
-    for (const prune::Sample& sample : prune::choose_samples(layers, batches))
-      samples.emplace_back(sample.batches, sample.share);
-    return samples;
+nb::object capsule_or_none(const Tensor& tensor) {
+  return tensor.defined() ? to_capsule(tensor) : nb::none();
+}
+
+/// Forwards to the methods of a `Subject` in Python. The cut calls it without the GIL.
+class PythonSubject final : public prune::Subject {
+ public:
+  explicit PythonSubject(nb::handle subject) : subject_(subject) {}
+
+  void run(const Pass& pass) override {
+    const auto visit = [&pass](size_t layer, int64_t number, const std::optional<Array>& input,
+                               const Window& window, const Array& outputs,
+                               const std::optional<Array>& real_positions) {
+      const nb::gil_scoped_release without_gil;
+      const prune::LayerCall call{layer,           number,
+                                  borrow(input),   geometry_of(window),
+                                  borrow(outputs), borrow(real_positions)};
+      check_positions(call);
+      return pass.visit(call);
+    };
+    const nb::gil_scoped_acquire with_gil;
+    subject_.attr("run")(pass.batch, pass.kind, pass.layers, pass.needs_inputs,
+                         nb::cpp_function(visit, nb::arg(), nb::arg(), nb::arg().none(),
+                                          nb::arg().none(), nb::arg(), nb::arg().none()));
+  }
+
+  void rewind() override {
+    const nb::gil_scoped_acquire with_gil;
+    subject_.attr("rewind")();
+  }
+
+  prune::LayerValues read(size_t layer) override {
+    using Norm = std::optional<std::tuple<Array, Array, float>>;
+    const nb::gil_scoped_acquire with_gil;
+    const auto [weight, has_bias, norm, previous] =
+        nb::cast<std::tuple<Array, bool, Norm, std::optional<Mask>>>(subject_.attr("read")(layer));
+    prune::LayerValues values{as_matrix(borrow(weight)).clone(), has_bias};
+    values.previous = previous;
+    if (norm) {
+      const auto& [scale, shift, epsilon] = *norm;
+      values.norm = ChannelAffine{borrow(scale).clone(), borrow(shift).clone()};
+      values.norm_epsilon = epsilon;
+    }
+    return values;
+  }
+
+  void write(size_t layer, const prune::LayerUpdate& update) override {
+    const nb::gil_scoped_acquire with_gil;
+    subject_.attr("write")(layer, Mask(update.mask), capsule_or_none(update.matrix),
+                           capsule_or_none(update.bias_change), capsule_or_none(update.norm));
+  }
+
+ private:
+  static void check_positions(const prune::LayerCall& call) {
+    const int64_t count = call.outputs.rows();
+    const auto is_inside = [&](int64_t place) { return place >= 0 && place < count; };
+    require(!call.real_positions.defined() ||
+                std::ranges::all_of(prune::real_positions(call), is_inside),
+            "a position lies outside the output's {}", count);
+  }
+
+  nb::handle subject_;
+};
+
+std::vector<LayerOutcome> cut_in_python(nb::handle subject, std::vector<SubjectLayer> layers,
+                                        double sparsity, int64_t batches, nb::handle progress) {
+  const nb::gil_scoped_release without_gil;
+  const prune::StopCheck signals([] {
+    const nb::gil_scoped_acquire with_gil;
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
   });
-  module.def("sample_positions", [](int64_t count, double share, int64_t batch, int64_t call) {
-    return Tensor::from(prune::sample_positions(count, share, batch, call));
-  });
+  prune::CutRequest request{std::move(layers), {.sparsity = sparsity}};
+  request.config.calibration_batches = batches;
+  request.progress = [progress](const prune::CutProgress& now) {
+    const nb::gil_scoped_acquire with_gil;
+    progress(now.phase, now.done, now.total, now.text());
+  };
+  PythonSubject model(subject);
+  return prune::cut_layers(model, request);
+}
+
+void bind_layerwise(nb::module_& module) {
+  nb::enum_<Pass::Kind>(module, "PassKind")
+      .value("WHOLE", Pass::Kind::kWhole)
+      .value("ONWARD", Pass::Kind::kOnward)
+      .value("GRADIENTS", Pass::Kind::kGradients);
+  nb::class_<SubjectLayer>(module, "SubjectLayer")
+      .def("__init__",
+           [](SubjectLayer* layer, const PlannedLayer& plan, bool is_fitted) {
+             const int64_t rows = plan.shape.front();
+             new (layer) SubjectLayer{
+                 plan.name, rows, element_count(plan.shape) / rows, plan.spec,
+                 is_fitted ? SubjectLayer::Role::kFitted : SubjectLayer::Role::kByMagnitude};
+           })
+      .def_rw("is_allocated", &SubjectLayer::is_allocated)
+      .def_rw("is_convolution", &SubjectLayer::is_convolution)
+      .def_rw("positions_a_batch", &SubjectLayer::positions_a_batch)
+      .def_rw("multiply_adds", &SubjectLayer::multiply_adds)
+      .def_rw("runs_once", &SubjectLayer::runs_once)
+      .def_rw("joins_previous", &SubjectLayer::joins_previous);
+  nb::class_<LayerOutcome>(module, "LayerOutcome")
+      .def_ro("is_unmeasured", &LayerOutcome::is_unmeasured)
+      .def_ro("batches", &LayerOutcome::batches)
+      .def_ro("positions", &LayerOutcome::positions)
+      .def_ro("error", &LayerOutcome::error);
+  module.def("cut_layers", cut_in_python);
   module.def(
       "probe_gradient",
       [](const Array& logits, uint64_t seed) {
-        return prune::probe_gradient(borrow(logits), {}, seed).values;
+        return prune::probe_gradient(borrow(logits), {}, seed);
       },
       WithoutGil());
-}
-
-void add_patches(LayerStatistics& statistics, const Array& input, const Window& window,
-                 const Array& positions, const std::optional<Array>& drift) {
-  const prune::Patches patches(borrow(input), geometry_of(window));
-  const std::vector<int64_t> places = borrow(positions).to_vector<int64_t>();
-  const int64_t count = patches.count();
-  require(std::ranges::all_of(places, [&](int64_t place) { return place >= 0 && place < count; }),
-          "a position lies outside the input's {}", count);
-  statistics.add(patches.at(places), borrow(drift));
-}
-
-void bind_statistics(nb::module_& module) {
-  nb::class_<LayerStatistics>(module, "Statistics")
-      .def(nb::init<int64_t, int64_t>())
-      .def_ro("count", &LayerStatistics::count)
-      .def("add", add_patches, nb::arg("input"), nb::arg("window").none(), nb::arg("positions"),
-           nb::arg("drift").none(), WithoutGil())
-      .def("forget_drift",
-           [](const LayerStatistics& statistics) {
-             fill(statistics.drift_sum, 0);
-             fill(statistics.drift_cross, 0);
-           })
-      .def("weigh", [](LayerStatistics& statistics, std::vector<double> squared_gradients) {
-        const std::vector<double> importance =
-            prune::importance_from(std::move(squared_gradients), 1);
-        statistics.importance.assign(importance.begin(), importance.end());
-      });
-}
-
-Mask cut_by_magnitude(const Array& weight, const PlannedLayer& layer, const Mask* previous) {
-  return search_mask(magnitude_scores(borrow(weight)), layer.spec, previous);
-}
-
-std::tuple<Mask, Tensor, Tensor> fit(const Array& weight, const LayerStatistics& statistics,
-                                     const PlannedLayer& layer, const Mask* previous,
-                                     bool has_bias) {
-  Reconstruction fitted = reconstruct(borrow(weight), statistics, layer.spec,
-                                      {.has_bias = has_bias, .previous = previous});
-  return {std::move(fitted.mask), fitted.weight, fitted.bias_change};
-}
-
-std::pair<Mask, std::vector<Tensor>> fit_with_norm(const Array& weight,
-                                                   const LayerStatistics& statistics,
-                                                   const PlannedLayer& layer, const Mask* previous,
-                                                   const Array& scale, const Array& shift,
-                                                   float epsilon) {
-  const ChannelAffine norm{borrow(scale), borrow(shift)};
-  const Reconstruction fitted = reconstruct(prune::folded_weight(borrow(weight), norm.scale),
-                                            statistics, layer.spec, {.previous = previous});
-  const auto [matrix, gains, shifts, means, variances] =
-      prune::unfold_through_norm(borrow(weight), norm, epsilon, fitted, statistics);
-  return {fitted.mask, {matrix, gains, shifts, means, variances}};
+  module.def("fingerprint", [](const Array& array) {
+    return std::hash<std::string_view>()({static_cast<const char*>(array.data()), array.nbytes()});
+  });
+  module.attr("BLOCK_INPUT_BYTES") = prune::kBlockInputBytes;
 }
 
 }  // namespace
 
 void bind_pruning(nb::module_& module) {
   bind_plan(module);
-  bind_sampling(module);
-  bind_statistics(module);
-  const nb::arg weight("weight");
-  const nb::arg statistics("statistics");
-  const nb::arg layer("layer");
-  const auto previous = nb::arg("previous").none();
-  module.def("cut_by_magnitude", cut_by_magnitude, weight, layer, previous, WithoutGil());
-  module.def("fit", fit, weight, statistics, layer, previous, nb::arg("has_bias"), WithoutGil());
-  module.def("fit_with_norm", fit_with_norm, weight, statistics, layer, previous, nb::arg("scale"),
-             nb::arg("shift"), nb::arg("epsilon"), WithoutGil());
+  bind_layerwise(module);
 }
 
 }  // namespace shflbw::python

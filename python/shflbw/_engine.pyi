@@ -1,5 +1,6 @@
+import enum
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 # A DLPack capsule of a contiguous host tensor. It can be used once.
@@ -37,46 +38,42 @@ def make_plan(
     /,
 ) -> list[PlannedLayer]: ...
 def check_matches(glob: str, layers: Sequence[PrunableLayer], /) -> None: ...
-def choose_samples(
-    layers: Sequence[tuple[int, int, int]], batches: int, /
-) -> list[tuple[int, float]]:
-    """From each layer's rows, columns and positions in a batch, its batches and share."""
 
-def sample_positions(count: int, share: float, batch: int, call: int, /) -> _Capsule: ...
+BLOCK_INPUT_BYTES: int
+
+class PassKind(enum.Enum):
+    WHOLE = 0
+    ONWARD = 1
+    GRADIENTS = 2
+
+# These two mirror the structs in prune/reconstruction/.
+class SubjectLayer:
+    is_allocated: bool
+    is_convolution: bool
+    positions_a_batch: int
+    multiply_adds: float
+    runs_once: bool
+    joins_previous: bool
+    def __init__(self, plan: PlannedLayer, is_fitted: bool, /) -> None: ...
+
+class LayerOutcome:
+    is_unmeasured: bool
+    batches: int
+    positions: int
+    error: float
+
+def cut_layers(
+    subject: object,
+    layers: Sequence[SubjectLayer],
+    sparsity: float,
+    batches: int,
+    progress: Callable[[str, int, int, str], None],
+    /,
+) -> list[LayerOutcome]:
+    """`subject` is a shflbw.torch._subject.Subject. `progress` also gets a line to print."""
+
 def probe_gradient(logits: _Capsule, seed: int, /) -> _Capsule: ...
-
-class Statistics:
-    def __init__(self, rows: int, columns: int, /) -> None: ...
-    @property
-    def count(self) -> float: ...
-    def add(
-        self, input: _Capsule, window: _Window, positions: _Capsule, drift: _Capsule | None
-    ) -> None:
-        """`input` is [..., K] or [N, H, W, C], and `drift` is [positions, M]."""
-
-    def forget_drift(self) -> None: ...
-    def weigh(self, squared_gradients: Sequence[float], /) -> None: ...
-
-def cut_by_magnitude(weight: _Capsule, layer: PlannedLayer, previous: Mask | None) -> Mask: ...
-def fit(
-    weight: _Capsule,
-    statistics: Statistics,
-    layer: PlannedLayer,
-    previous: Mask | None,
-    has_bias: bool,
-) -> tuple[Mask, _Capsule, _Capsule]:
-    """The mask, the weight, and what to add to the bias."""
-
-def fit_with_norm(
-    weight: _Capsule,
-    statistics: Statistics,
-    layer: PlannedLayer,
-    previous: Mask | None,
-    scale: _Capsule,
-    shift: _Capsule,
-    epsilon: float,
-) -> tuple[Mask, list[_Capsule]]:
-    """The mask, then the [M, K] weight and the norm's weight, bias, mean and variance."""
+def fingerprint(values: _Capsule, /) -> int: ...
 
 class Kernel:
     def __init__(

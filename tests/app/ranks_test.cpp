@@ -156,17 +156,14 @@ TEST_F(UnderMpi, RanksWithDifferentInstructionSetsTrainDense) {
 TEST_F(UnderMpi, RanksReconstructAsOneProcessDoes) {
   for (const char* task : {"text", "images"}) {
     config = task;
-    // Rows are not shuffled, since rounding can tip the search between two groupings that tie.
     const Arguments settings = {"stages=[{type: prune}]", "prune.method=reconstruct",
-                                "prune.pattern=vector", "prune.allocation=compute",
-                                "prune.calibration_batches=5"};
+                                "prune.allocation=compute", "prune.calibration_batches=5"};
     summary(config + "1", settings);
     for (const int ranks : {2, 3}) {
       const std::string out = config + std::to_string(ranks);
       SCOPED_TRACE(out);
       succeed(ranks, out, settings);
-      // Least squares magnifies the rounding of sums that are taken in another order.
-      expect_model_near(out, config + "1", 2e-3);
+      EXPECT_TRUE(bytes(out + "/model.safetensors") == bytes(config + "1/model.safetensors"));
     }
   }
 }

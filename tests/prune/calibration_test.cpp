@@ -1,13 +1,16 @@
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include <gtest/gtest.h>
 
 #include <shflbw/core/ops/arithmetic.h>
+#include <shflbw/core/random.h>
 #include <shflbw/layers/conv2d.h>
 #include <shflbw/layers/lstm.h>
 #include <shflbw/layers/state.h>
-#include <shflbw/prune/refit.h>
+#include <shflbw/prune/patches.h>
+#include <shflbw/prune/reconstruct.h>
 #include <shflbw/prune/schedule.h>
 #include <shflbw/prune/search.h>
 
@@ -40,10 +43,13 @@ float error_after_cut(Module& model, const Forward& forward, const Shape& input,
 }
 
 TEST(Refit, AgreesWithAWorkedExample) {
-  // Column 1 is pruned. With r = 0.5 * 4, column 0 gains 3 * 2 / (4 + r).
+  // The inputs' mean products are (4, 2; 2, 4), so each adds (100 + 36) / 2 on average. Column 1 is
+  // pruned. With r = damping * 68 / 5^2 = 2, column 0 gains 3 * 2 / (4 + r).
+  LayerStatistics statistics(1, 2);
+  statistics.add(
+      {Tensor::from<float>({2, 2, 2, 2, 2, 2, 2, -2, -2, -2, -2, -2, -2, -2, -2, 2}, {8, 2})});
   const Mask mask{Pattern::kUnstructured, 1, 2, 1, {0}, {1, 0}};
-  const Tensor fitted = refit_weight(Tensor::from<float>({5, 3}, {1, 2}), mask,
-                                     Tensor::from<float>({4, 2, 2, 4}, {2, 2}), 0.5);
+  const Tensor fitted = refit(Tensor::from<float>({5, 3}, {1, 2}), statistics, mask, 50.0 / 68);
   EXPECT_TRUE(test::near(fitted, Tensor::from<float>({6, 0}, {1, 2})));
 }
 
@@ -58,9 +64,12 @@ TEST(Refit, LeavesNoGradientOnTheKeptWeightsOfALayersOwnError) {
     const Tensor input = correlated_input(convolution ? Shape{4, 7, 6, 5} : Shape{8, 9, 30}, 2);
     const Tensor dense = weight.apply(input).value();
     const Mask mask = search_mask(magnitude_scores(weight.value()), {Pattern::kShflBw, 4, 0.6});
-    InputGram gram(30, weight.convolution());
-    gram.add(input);
-    const Tensor fitted = refit_weight(weight.value(), mask, gram.matrix(), 1e-7);
+    const prune::Patches patches(input, weight.convolution());
+    std::vector<int64_t> positions(patches.count());
+    std::iota(positions.begin(), positions.end(), 0);
+    LayerStatistics statistics(11, 30);
+    statistics.add({patches.at(positions)});
+    const Tensor fitted = refit(weight.value(), statistics, mask, 1e-7);
 
     const auto gradient_size = [&] {
       weight.variable().clear_grad();

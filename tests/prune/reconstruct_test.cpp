@@ -7,6 +7,7 @@
 
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
+#include <shflbw/core/random.h>
 #include <shflbw/layers/linear.h>
 #include <shflbw/prune/allocation.h>
 #include <shflbw/prune/reconstruct.h>
@@ -47,8 +48,8 @@ LayerStatistics statistics_for(const Tensor& weight, const Tensor& inputs, const
   LayerStatistics statistics(weight.dim(0), weight.dim(1));
   const Tensor drift = add(wanted, PlainLayer(weight)(inputs), 1, -1).value();
   const int64_t half = inputs.dim(0) / 2;
-  statistics.add(inputs.slice(0, half), drift.slice(0, half));
-  statistics.add(inputs.slice(half, inputs.dim(0)), drift.slice(half, inputs.dim(0)));
+  statistics.add({inputs.slice(0, half), drift.slice(0, half)});
+  statistics.add({inputs.slice(half, inputs.dim(0)), drift.slice(half, inputs.dim(0))});
   return statistics;
 }
 
@@ -126,7 +127,7 @@ TEST(Reconstruct, RemovesALargeWeightThatAnotherCanStandInFor) {
     inputs.data()[4 * row + 3] = 2;
   }
   LayerStatistics statistics(1, 4);
-  statistics.add(inputs);
+  statistics.add({inputs});
   const Reconstruction fitted = reconstruct(Tensor::from<float>({5, 4, 1, 7}, {1, 4}), statistics,
                                             {Pattern::kUnstructured, 1, 0.5}, {1e-4});
   EXPECT_TRUE(test::near(fitted.weight, Tensor::from<float>({9, 0, 1, 0}, {1, 4}), 1e-3));
@@ -143,7 +144,7 @@ TEST(Reconstruct, KeepsOneOfManyColumnsThatStandInForEachOther) {
   fill(weight.slice(0, 40), 1);
   fill(weight.slice(120, 160), 1);
   LayerStatistics statistics(2, 80);
-  statistics.add(inputs);
+  statistics.add({inputs});
   const Reconstruction fitted =
       reconstruct(weight.reshape({2, 80}), statistics, {Pattern::kUnstructured, 1, 0.75}, {1e-4});
   EXPECT_NEAR(std::ranges::max(fitted.weight.slice(0, 1).to_vector<float>()), 40, 0.1);
@@ -152,7 +153,7 @@ TEST(Reconstruct, KeepsOneOfManyColumnsThatStandInForEachOther) {
 TEST(Reconstruct, GivesItsBudgetToTheImportantOutputs) {
   const Tensor weight = Random(1).uniform_tensor({8, 16}, 1, 2);
   LayerStatistics statistics(8, 16);
-  statistics.add(Random(2).normal_tensor({200, 16}));
+  statistics.add({Random(2).normal_tensor({200, 16})});
   statistics.importance = {1, 1e3, 1, 1e3, 1, 1e3, 1, 1e3};
   const auto keep = reconstruct(weight, statistics, {Pattern::kShflBw, 4, 0.5})
                         .mask.expand()
@@ -166,7 +167,7 @@ TEST(Reconstruct, CopesWithInputsThatSayLittle) {
   fill(constant, 1e3);
   for (const Tensor& inputs : {Tensor::zeros({50, 40}), constant, correlated_input({1, 40}, 1)}) {
     LayerStatistics statistics(8, 40);
-    statistics.add(inputs);
+    statistics.add({inputs});
     const Reconstruction fitted = reconstruct(weight, statistics, {Pattern::kShflBw, 4, 0.5});
     EXPECT_EQ(fitted.mask.sparsity(), 0.5);
     EXPECT_TRUE(test::near(PlainLayer(fitted.weight, fitted.bias_change)(inputs).value(),
@@ -178,7 +179,7 @@ TEST(Reconstruct, RefusesNumbersThatAreNotFinite) {
   const Tensor inputs = Random(1).normal_tensor({20, 8});
   inputs.data()[5] = NAN;
   LayerStatistics statistics(4, 8);
-  statistics.add(inputs);
+  statistics.add({inputs});
   EXPECT_THAT(test::input_error([&] {
                 reconstruct(Random(2).normal_tensor({4, 8}), statistics, {.sparsity = 0.5});
               }),
@@ -189,7 +190,7 @@ TEST(ErrorCurve, RisesAndForetellsTheMeasuredError) {
   const Tensor weight = Random(1).normal_tensor({16, 48});
   const Tensor inputs = correlated_input({400, 48}, 2);
   LayerStatistics statistics(16, 48);
-  statistics.add(inputs);
+  statistics.add({inputs});
   const ErrorCurve curve =
       error_curve(weight, statistics, {Pattern::kShflBw, 4, 0.6}, 0.1, {kHardlyAnyDamping});
   EXPECT_NEAR(curve.points.back().density, 0.1, 0.01);
@@ -202,14 +203,61 @@ TEST(ErrorCurve, RisesAndForetellsTheMeasuredError) {
   EXPECT_NEAR(curve.example_error / (dot(error, error).value().item() / 400), 1, 1e-2);
 }
 
-TEST(ShareByError, TakesTheMultiplyAddsThatCostLeast) {
-  // For each multiply-add, the first layer's halves cost 0.02 and 0.2, and the second's 0.01 and 1.
+TEST(Reconstruct, IsTheSameAtAnyScaleOrOffsetOfAnInput) {
+  const auto outputs_after_cut = [](float factor, float offset) {
+    const Tensor weight = Random(1).normal_tensor({16, 24});
+    const Tensor inputs = correlated_input({600, 24}, 2);
+    for (int64_t row = 0; row < 600; ++row) inputs.data()[24 * row] *= factor;
+    for (int64_t row = 0; row < 16; ++row) weight.data()[24 * row] /= factor;
+    const Tensor shifted = inputs.clone();
+    for (int64_t i = 0; i < shifted.size(); ++i) shifted.data()[i] += offset;
+    LayerStatistics statistics(16, 24);
+    statistics.add({shifted});
+    const Tensor fitted = reconstruct(weight, statistics, {Pattern::kShflBw, 4, 0.5}).weight;
+    return PlainLayer(fitted)(inputs).value();
+  };
+  EXPECT_TRUE(test::near(outputs_after_cut(1000, 0), outputs_after_cut(1, 0), 1e-3));
+  EXPECT_TRUE(test::near(outputs_after_cut(1, 100), outputs_after_cut(1, 0), 1e-3));
+}
+
+TEST(LayerStatistics, CountsARowOfWeightTwoAsTwoRows) {
+  const Tensor inputs = correlated_input({40, 8}, 1);
+  const Tensor drift = Random(2).normal_tensor({40, 3});
+  LayerStatistics repeated(3, 8);
+  repeated.add({inputs, drift});
+  repeated.add({inputs.slice(0, 10), drift.slice(0, 10)});
+  const Tensor weights = Tensor::empty({40});
+  fill(weights, 1);
+  fill(weights.slice(0, 10), 2);
+  LayerStatistics weighted(3, 8);
+  weighted.add({inputs, drift, weights});
+  for (const bool centred : {false, true}) {
+    EXPECT_TRUE(test::near(weighted.input_products(centred), repeated.input_products(centred)));
+    EXPECT_TRUE(test::near(weighted.drift_products(centred), repeated.drift_products(centred)));
+  }
+}
+
+auto about(double density) {
+  return DoubleNear(density, 1e-12);
+}
+
+TEST(ShareByError, TakesTheTimeThatCostsLeast) {
   const std::vector<prune::PricedLayer> layers = {{100, {{1, 0}, {0.5, 1}, {0, 11}}},
                                                   {300, {{1, 0}, {0.5, 1.5}, {0.2, 91.5}}}};
-  const auto about = [](double density) { return DoubleNear(density, 1e-12); };
   EXPECT_THAT(prune::share_by_error(layers, 0.7), ElementsAre(about(1), about(0.6)));
   EXPECT_THAT(prune::share_by_error(layers, 0.45), ElementsAre(about(0.3), about(0.5)));
   EXPECT_THAT(prune::share_by_error(layers, 0.01), ElementsAre(about(0), about(0.2)));
+}
+
+TEST(ShareByError, CutsNoLayerByTooLittleToPay) {
+  // The first layer's first 10% are free, but they would only make it slower.
+  const std::vector<prune::PricedLayer> layers = {{100, {{1, 0}, {0.9, 0}, {0.5, 50}}},
+                                                  {100, {{1, 0}, {0.4, 1}}}};
+  EXPECT_THAT(prune::share_by_error(layers, 0.75), ElementsAre(about(1), about(0.5)));
+  // The second cannot give all of 65 multiply-adds, so it gives less and the first enough to pay.
+  EXPECT_THAT(
+      prune::share_by_error(layers, 0.675),
+      ElementsAre(about(1 - prune::kBreakEvenSparsity), about(0.35 + prune::kBreakEvenSparsity)));
 }
 
 }  // namespace

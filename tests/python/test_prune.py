@@ -44,13 +44,19 @@ def test_kept_weights_solve_the_ridge_regression():
     layer = nn.Linear(24, 16)
     dense = copy.deepcopy(layer).double()
     inputs = correlated(400, 24)
+    # Without gradients, all outputs count alike.
+    layer.register_forward_hook(lambda module, inputs, output: output.detach())
     prune(layer, inputs.split(100), sparsity=0.5, vector=4)
     centred = (inputs - inputs.mean(0)).double()
     hessian = centred.T @ centred
-    hessian += 0.01 * hessian.diagonal().mean() * torch.eye(24)
+    squares = dense.weight.detach().square().sum(0)
+    hessian += torch.diag(0.01 * (hessian.diagonal() * squares).mean() / squares)
     for row, before in zip(layer.weight, dense.weight, strict=True):
         kept = row != 0
         wanted = torch.linalg.solve(hessian[kept][:, kept], (hessian @ before)[kept])
+        # The row is then scaled up to the variance that it had.
+        variance = wanted @ hessian[kept][:, kept] @ wanted
+        wanted *= (before @ hessian @ before / variance).sqrt()
         assert_close(row[kept].double(), wanted, atol=1e-3, rtol=0)
     assert_close(layer(inputs).mean(0), dense(inputs.double()).mean(0).float(), atol=1e-4, rtol=0)
 

@@ -4,9 +4,10 @@
 
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/prune/pruner.h>
 #include <shflbw/tasks/ranges.h>
+#include <shflbw/tasks/task.h>
 #include <shflbw/train/loop/process_state.h>
-#include <shflbw/train/loop/stage.h>
 #include <shflbw/train/run/cut.h>
 
 namespace shflbw {
@@ -36,16 +37,18 @@ RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig
   log << "Data: " << task.description() << '\n';
 
   prune.calibration_batches = task.batches_per_epoch();
-  const StageConfig config{.schedule = OneShotConfig{}, .prune = prune};
-  const StagePlan plan{.config = config};
   const Stopwatch watch;
-  const auto note = [&](const std::string& message) {
+  prune::CutContext context(model.network());
+  context.note = [&](const std::string& message) {
     log << fmt::format("[{}] {}\n", format_duration(watch.seconds()), printable_text(message));
   };
-  Stage(plan, model.network(), task, prune.seed, nullptr, note, single_process(),
-        [&] { task.workload().run(model); })
-      .schedule()
-      .begin();
+  context.calibration_batch = [&](int64_t index) {
+    const Batch batch = task.training_batch(0, index, {});
+    return CalibrationBatch{[&model, forward = batch.forward] { return forward(model.network()); },
+                            batch.labels};
+  };
+  context.run_workload = [&] { task.workload().run(model); };
+  prune::Pruner(prune, context, single_process()).cut_once();
   restore_masks_of_uncut_layers(layers, model.network(), dense->network());
   measure_ranges(model.network(), task);
   const double seconds = watch.seconds();

@@ -49,6 +49,8 @@ def _accelerate_layer(layer: Layer, in_int8: bool) -> LayerReport:
     if mask is None:
         return LayerReport(layer.name, layer.shape, 0, "left", layer.obstacle or "it is not pruned")
     obstacle = layer.obstacle if mask.has_sparse_kernel else "its pattern has no sparse kernel"
+    if mask.sparsity == 0 and not in_int8:
+        obstacle = obstacle or "it is dense"
     action = "left"
     for module in layer.modules:
         set_mask(module, mask)

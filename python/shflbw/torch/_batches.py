@@ -1,5 +1,7 @@
 """The user's calibration batches, held so that they can be run again and again."""
 
+import contextlib
+import copy
 import inspect
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -7,39 +9,89 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
-from shflbw import InputError
-from shflbw.torch._tensors import tensors_in
+from shflbw import InputError, _engine
+from shflbw.torch._tensors import lend, tensors_in
 
 _MOST_BATCHES = 4096
 _MOST_BYTES = 1 << 30
+_IGNORED_LABEL = -100
 
 
-def _map_tensors(value: Any, change: Callable[[torch.Tensor], torch.Tensor]) -> Any:
-    if isinstance(value, torch.Tensor):
-        return change(value)
+def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(value, Mapping):
-        return {key: _map_tensors(item, change) for key, item in value.items()}
+        return {key: _map_leaves(item, change) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_map_tensors(item, change) for item in value)
+        return type(value)(_map_leaves(item, change) for item in value)
+    return change(value)
+
+
+class _CopyingResults(TorchFunctionMode):
+    """Lets `deepcopy` take tensors that are part of a graph, too."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch.Tensor.__deepcopy__:
+            return args[0].detach().clone()
+        return function(*args, **(kwargs or {}))
+
+
+def _copied(value: object, device: torch.device | None = None) -> object:
+    """A model may change its input in place, and it adds to a key/value cache."""
+    if isinstance(value, torch.Tensor):
+        return value.detach().to(device, copy=True)
+    if callable(value):
+        return value
+    # What cannot be copied, such as an open file, is no state of a forward pass.
+    with contextlib.suppress(TypeError, copy.Error), _CopyingResults():
+        return copy.deepcopy(value)
     return value
 
 
-def _token_masks(arguments: Mapping[Any, object]) -> Iterator[torch.Tensor]:
-    """Each is true for the real tokens."""
+def _unwrapped(model: nn.Module) -> nn.Module:
+    """The module that names the arguments, inside wrappers such as DataParallel."""
+    parameters = inspect.signature(model.forward).parameters.values()
+    children = list(model.children())
+    hands_on = all(part.kind in (part.VAR_POSITIONAL, part.VAR_KEYWORD) for part in parameters)
+    return _unwrapped(children[0]) if hands_on and len(children) == 1 else model
+
+
+def _named_tensors(arguments: Mapping[Any, object]) -> Iterator[tuple[str, torch.Tensor]]:
     for name, value in arguments.items():
         if isinstance(value, Mapping):
-            yield from _token_masks(value)
-        elif isinstance(value, torch.Tensor) and str(name).endswith("attention_mask"):
-            yield value.cpu() != 0
-        elif isinstance(value, torch.Tensor) and str(name).endswith("key_padding_mask"):
-            yield value.cpu() == 0
+            yield from _named_tensors(value)
+        elif isinstance(value, torch.Tensor):
+            yield str(name), value
+
+
+def _token_masks(arguments: Mapping[Any, object], has_decoder: bool) -> list[torch.Tensor]:
+    """Each is true for the real tokens."""
+    tensors = dict(_named_tensors(arguments))
+    masks = []
+    for name, value in tensors.items():
+        if name.endswith(("attention_mask", "key_padding_mask")):
+            # One that is added to the attention's scores has 0 for a token.
+            is_additive = value.is_floating_point() and not (value > 0).any()
+            mask = (value == 0 if is_additive or "key_padding" in name else value != 0).cpu()
+            while mask.dim() > 2 and mask.shape[1] == 1:
+                mask = mask[:, 0]
+            masks.append(mask)
+    labels = tensors.get("labels")
+    lacks_mask = "decoder_attention_mask" not in tensors if has_decoder else not masks
+    if lacks_mask and labels is not None and labels.dim() == 2:
+        # An ignored label before a counted one is a prompt or a piece of a word, and no padding.
+        counted = labels.cpu() != _IGNORED_LABEL
+        if not counted.all():
+            masks.append(counted.flip(1).cumsum(1).flip(1) > 0)
+    return masks
 
 
 class Batch:
     def __init__(self, model: nn.Module, given: object, number: int, sequence_first: bool) -> None:
         self.number = number
-        self._sequence_first = sequence_first
+        self.is_sequence_first = sequence_first
         self._model = model
         self._arguments: tuple[Any, ...] = ()
         self._keywords: dict[str, Any] = {}
@@ -54,19 +106,38 @@ class Batch:
                 f"the model cannot be called with batch {number}: {error}. A tuple is passed as "
                 "its arguments and a dict as its keywords, so leave out labels and the like"
             ) from None
-        self._token_masks = list(_token_masks(bound.arguments))
+        inner = _unwrapped(model)
+        with contextlib.suppress(TypeError):
+            bound = inspect.signature(inner.forward).bind(*self._arguments, **self._keywords)
+        has_decoder = getattr(getattr(inner, "config", None), "is_encoder_decoder", False)
+        self._token_masks = _token_masks(bound.arguments, has_decoder)
         self.has_unused_mask = bool(self._token_masks)
 
     def run(self) -> object:
         """The model's output. Anything random in the model is the same each time."""
         device = next(self._model.parameters()).device
-        # Copies, since a model may change its input in place.
-        arguments, keywords = _map_tensors(
-            (self._arguments, self._keywords), lambda tensor: tensor.detach().to(device, copy=True)
+        arguments, keywords = _map_leaves(
+            (self._arguments, self._keywords), lambda value: _copied(value, device)
         )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.number)
             return self._model(*arguments, **keywords)
+
+    def fingerprints(self) -> list[int]:
+        """One for each example, from its part of every tensor, without the padding."""
+        tensors = [
+            t.detach().cpu() for t in tensors_in((self._arguments, self._keywords)) if t.dim()
+        ]
+        if self.is_sequence_first:
+            tensors = [tensor[None] for tensor in tensors]
+        parts = []
+        for tensor in tensors:
+            if len(tensor) != len(tensors[0]):
+                continue
+            real = next((m for m in self._token_masks if m.shape == tensor.shape[:2]), None)
+            examples = tensor if real is None else map(torch.Tensor.__getitem__, tensor, real)
+            parts.append([_engine.fingerprint(lend(part.flatten())) for part in examples])
+        return [hash(example) for example in zip(*parts, strict=True)]
 
     def real_positions(self, shape: Sequence[int]) -> torch.Tensor | None:
         """Which of the tokens that are laid out as `shape` are not padding, if a mask tells.
@@ -78,7 +149,7 @@ class Batch:
             if mask.dim() != 2:
                 continue
             # A square mask fits both ways, so the model's own order of axes comes first.
-            likely, other = (mask.T, mask) if self._sequence_first else (mask, mask.T)
+            likely, other = (mask.T, mask) if self.is_sequence_first else (mask, mask.T)
             if tuple(shape) in (tuple(likely.shape), (mask.numel(),)):
                 fitting.append(likely.flatten())
             elif tuple(shape) == tuple(other.shape):
@@ -106,7 +177,7 @@ def hold_batches(model: nn.Module, batches: Iterable[Any], seed: int) -> tuple[l
             are_all = False
             break
         if not isinstance(batches, Sequence):
-            given = _map_tensors(given, torch.clone)  # A loader may use its memory again.
+            given = _map_leaves(given, _copied)  # A loader may use its memory again.
         held.append(Batch(model, given, len(held), sequence_first))
         size += sum(tensor.nbytes for tensor in tensors_in(given))
     if not held:

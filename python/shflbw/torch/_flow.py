@@ -46,7 +46,7 @@ def _summands(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> t
     return args if are_tensors and args[0].shape == args[1].shape and args[0] is not args[1] else ()
 
 
-class _Watch(TorchFunctionMode):
+class Watch(TorchFunctionMode):
     """Sees the calls of some layers, and the PyTorch functions that the model calls."""
 
     def __init__(self, layers: Iterable[Layer]) -> None:
@@ -100,7 +100,7 @@ class _Value:
         return self.uses[0] if len(self.uses) == 1 else Tail()
 
 
-class TailFinder(_Watch):
+class TailFinder(Watch):
     """Lists the calls of one forward pass with their tails."""
 
     def __init__(self, model: nn.Module, layers: Iterable[Layer]) -> None:
@@ -154,7 +154,7 @@ class TailFinder(_Watch):
             yield call, tail
 
 
-class SumTap(_Watch):
+class SumTap(Watch):
     """Calls `at_sum(call, residual)` where each layer's tail ends, before any addition is done."""
 
     def __init__(

@@ -1,9 +1,6 @@
 """Which layers are pruned, and why the others are not."""
 
-import re
 from dataclasses import dataclass
-
-from torch import nn
 
 from shflbw import InputError, _engine
 from shflbw.torch._layers import Layer
@@ -15,26 +12,10 @@ class Plan:
     reasons_to_leave: dict[Layer, str]
 
 
-def _repeats(layer: Layer, others: list[Layer]) -> bool:
-    """Whether it is a part of one of several like blocks, as "blocks.11.fc2" is of "blocks.0"."""
-
-    def role(name: str) -> str:
-        return re.sub(r"\d+(?=\..+\.weight$)", "#", name)
-
-    return any(
-        other is not layer and other.shape == layer.shape and role(other.name) == role(layer.name)
-        for other in others
-    )
-
-
-def _defaults_to_leave(layers: list[Layer], running: list[Layer]) -> dict[Layer, str]:
-    reasons = {}
-    if len(running) > 1:
-        first, last = running[0], running[-1]
-        if isinstance(first.modules[0], nn.Conv2d) and not _repeats(first, running):
-            reasons[first] = "it is the stem"
-        if not _repeats(last, running):
-            reasons[last] = "it is the head"
+def _defaults_to_leave(
+    layers: list[Layer], running: list[Layer], roles: dict[Layer, str]
+) -> dict[Layer, str]:
+    reasons = dict(roles)
     for layer in layers:
         if layer.obstacle:
             reasons[layer] = layer.obstacle
@@ -48,14 +29,15 @@ def _defaults_to_leave(layers: list[Layer], running: list[Layer]) -> dict[Layer,
 def make_plan(
     layers: list[Layer],
     running: list[Layer],
+    roles: dict[Layer, str],
     sparsity: float,
     vector: int,
     include: list[str],
     exclude: list[str],
     seed: int,
 ) -> Plan:
-    """`running` has the layers that run, in that order."""
-    reasons = _defaults_to_leave(layers, running)
+    """`running` has the layers that run, and `roles` says why some of them stay dense."""
+    reasons = _defaults_to_leave(layers, running, roles)
     products = [layer for layer in layers if layer.modules]
     if not products:
         raise InputError("nothing would be pruned: the model has no Linear or Conv2d")

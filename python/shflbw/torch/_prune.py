@@ -1,28 +1,29 @@
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from math import prod
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._accelerate import decelerate
 from shflbw.torch._batches import Batch, hold_batches
+from shflbw.torch._cutting import Cutting
 from shflbw.torch._layers import Layer, find_layers, globs_of, unwrap
-from shflbw.torch._masks import mask_of
-from shflbw.torch._modules import Accelerated, use_kernel
+from shflbw.torch._modules import Accelerated
 from shflbw.torch._operator import HOW_TO_UNDO
-from shflbw.torch._plan import Plan, make_plan
-from shflbw.torch._recording import Recording
-from shflbw.torch._report import LayerReport, Report
-from shflbw.torch._surgeon import Surgeon
+from shflbw.torch._plan import make_plan
+from shflbw.torch._report import Report
+from shflbw.torch._roles import dense_roles
 from shflbw.torch._survey import Usage, survey
 
 Progress = Callable[[str, int, int], None]
+
+_LEAST_AGREEMENT = 90
+_LEAST_COSINE = 0.9
 
 
 def prune(
@@ -33,6 +34,7 @@ def prune(
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
     *,
+    allocation: Literal["uniform", "compute"] = "uniform",
     seed: int = 0,
     progress: bool | Progress = True,
 ) -> Report:
@@ -42,12 +44,21 @@ def prune(
     least. A batch is a tensor, a tuple of arguments or a dict of keywords for the model. Without
     them the cut goes by magnitude, and the model needs training afterwards.
 
-    `include` and `exclude` are globs over the names of modules or weights. The stem, the head,
-    weights tied to an embedding, and layers that no kernel can speed up stay dense, unless a glob
-    of `include` matches only such layers. `progress` may be a function of a phase's name, the
-    steps done and the steps in all. If anything fails or interrupts it, the model is as it was.
+    With allocation="compute", `sparsity` is the share of the multiply-adds that goes, and each
+    layer loses as much as the model's output can best spare. The report says how far that output
+    has changed, on a tenth of the batches that is kept back.
+
+    `include` and `exclude` are globs over the names of modules or weights. The stem, heads,
+    routers, adapters, weights tied to an embedding, and layers that no kernel can speed up stay
+    dense, unless a glob of `include` matches only such layers. `progress` may be a function of a
+    phase's name, the steps done and the steps in all. If anything fails or interrupts it, the model
+    is as it was.
     """
     _check_settings(sparsity, vector, seed)
+    if allocation not in ("uniform", "compute"):
+        raise InputError(f"allocation must be 'uniform' or 'compute', not {allocation!r}")
+    if allocation == "compute" and batches is None:
+        raise InputError("allocation='compute' measures the model, so it needs batches")
     model = unwrap(model)
     layers = find_layers(model)
     if any(isinstance(module, Accelerated) for module in model.modules()):
@@ -64,20 +75,34 @@ def prune(
             held, are_all = hold_batches(model, batches, seed)
             usages = survey(model, products, held)
         running = list(usages) if held else products
+        roles = dense_roles(running, usages, held[0] if held else None)
         plan = make_plan(
-            layers, running, sparsity, vector, globs_of(include), globs_of(exclude), seed
+            layers, running, roles, sparsity, vector, globs_of(include), globs_of(exclude), seed
         )
-        cutting = _Cutting(model, plan, progress if callable(progress) else _printer(progress))
-        try:
-            cutting.cut_all(usages, held)
-        except BaseException:
-            cutting.surgeon.undo()
-            raise
-        finally:
-            decelerate(model)
+        cutting = Cutting(model, plan, usages, held)
+        cutting.run(float(sparsity), allocation == "compute", _reporter(progress))
+    report = cutting.report(layers)
     if not are_all:
-        cutting.notes.append(f"Only the first {len(held)} batches were read, to bound the memory.")
-    return Report(map(cutting.report_on, layers), cutting.notes)
+        report.notes.append(f"Only the first {len(held)} batches were read, to bound the memory.")
+    if damage := _damage(report, allocation):
+        report.notes.append(damage)
+        warnings.warn(damage, stacklevel=2)
+    return report
+
+
+def _damage(report: Report, allocation: str) -> str:
+    """A warning if the model's outputs have changed much, or nothing."""
+    if report.agreement is not None and not report.agreement >= _LEAST_AGREEMENT:
+        found = f"its top choice is the dense model's only {report.agreement:.0f}% of the time"
+    elif report.cosine is not None and not report.cosine >= _LEAST_COSINE:
+        found = f"its outputs have a cosine of only {report.cosine:.2f} to the dense model's"
+    else:
+        return ""
+    spreading = 'allocation="compute", ' if allocation == "uniform" else ""
+    return (
+        f"The cut has changed the model much: {found}. Score it before you use it. Starting again "
+        f"from the dense model, try {spreading}a lower sparsity or more batches, or fine-tune it."
+    )
 
 
 def _check_settings(sparsity: object, vector: object, seed: object) -> None:
@@ -111,112 +136,16 @@ def _frozen_for_evaluation(model: nn.Module) -> Iterator[None]:
             weight.requires_grad_()
 
 
-def _printer(enabled: bool) -> Progress:
+def _reporter(progress: bool | Progress) -> Callable[[str, int, int, str], None]:
     """Prints a line every ten seconds, so a quick cut is silent."""
     shown_at = time.monotonic()
 
-    def show(phase: str, done: int, total: int) -> None:
+    def show(phase: str, done: int, total: int, line: str) -> None:
         nonlocal shown_at
-        if enabled and time.monotonic() - shown_at >= 10:
-            print(f"shflbw: {phase}: {done} of {total}", file=sys.stderr, flush=True)
+        if callable(progress):
+            progress(phase, done, total)
+        elif progress and time.monotonic() - shown_at >= 10:
+            print(f"shflbw: {line}", file=sys.stderr, flush=True)
             shown_at = time.monotonic()
 
     return show
-
-
-def _shared_passes(usages: dict[Layer, Usage], fitted: dict[Layer, Usage]) -> list[list[Layer]]:
-    """Siblings share a pass through the model, since cutting one changes nothing for another."""
-    passes: list[list[Layer]] = []
-    is_open = False
-    for layer, usage in usages.items():
-        is_independent = not usage.runs_twice and not usage.tail.adds_residual
-        is_open = is_open and usage.follows_sibling and is_independent
-        if layer in fitted:
-            if not is_open:
-                passes.append([])
-            passes[-1].append(layer)
-            is_open = is_independent
-    return passes
-
-
-class _Cutting:
-    def __init__(self, model: nn.Module, plan: Plan, progress: Progress) -> None:
-        self.surgeon = Surgeon(model)
-        self.notes: list[str] = []
-        self._plan = plan
-        self._progress = progress
-        self._done: dict[Layer, LayerReport] = {}
-
-    def cut_all(self, usages: dict[Layer, Usage], batches: list[Batch]) -> None:
-        fitted = {
-            layer: usage
-            for layer, usage in usages.items()
-            if layer in self._plan.cuts and not layer.obstacle and not layer.has_other_owner
-        }
-        recording = Recording(fitted, batches)
-        recording.record(
-            lambda done: self._progress("batches recorded", done, len(recording.batches))
-        )
-        if fitted:
-            self.notes.append(f"Calibrated on {len(recording.batches)} of {len(batches)} batches.")
-        if any(batch.has_unused_mask for batch in recording.batches):
-            self.notes.append("Padding was fitted too, since no layer has the shape of its mask.")
-        if recording.why_no_gradients:
-            self.notes.append(f"All outputs counted alike, since {recording.why_no_gradients}.")
-        # These go first, so that the others can make up for what they lose.
-        for layer in self._plan.cuts:
-            if layer not in fitted:
-                self._cut(layer, reason=_why_not_fitted(layer) if batches else "")
-        for layers in _shared_passes(usages, fitted):
-            for layer, statistics in recording.take_statistics(layers).items():
-                self._fit(layer, statistics, fitted[layer])
-
-    def _fit(self, layer: Layer, statistics: _engine.Statistics, usage: Usage) -> None:
-        count, columns = int(statistics.count), prod(layer.shape[1:])
-        if count == 0:
-            self._cut(layer, reason=_why_not_fitted(layer))
-            return
-        scarcity = (
-            f"from only {count} positions for {columns} inputs; more batches would fit better"
-        )
-        mask = self._cut(
-            layer, statistics, usage.tail.norm, scarcity if count < 2 * columns else ""
-        )
-        # The passes for the later layers then take less time.
-        if layer.weight.is_cpu:
-            for module in layer.modules:
-                use_kernel(module, mask, in_int8=False)
-
-    def _cut(
-        self,
-        layer: Layer,
-        statistics: _engine.Statistics | None = None,
-        norm: nn.BatchNorm2d | None = None,
-        reason: str = "",
-    ) -> _engine.Mask:
-        cut = self._plan.cuts[layer]
-        try:
-            if statistics is None:
-                mask = self.surgeon.cut_by_magnitude(layer, cut)
-            else:
-                mask = self.surgeon.reconstruct(layer, cut, statistics, norm)
-        except InputError as error:
-            raise InputError(f"cannot prune '{layer.name}': {error}") from None
-        action = "cut by magnitude" if statistics is None else "reconstructed"
-        self._done[layer] = LayerReport(layer.name, layer.shape, mask.sparsity, action, reason)
-        self._progress("layers cut", len(self._done), len(self._plan.cuts))
-        return mask
-
-    def report_on(self, layer: Layer) -> LayerReport:
-        if layer in self._done:
-            return self._done[layer]
-        earlier = mask_of(layer.modules[0]) if layer.modules else None
-        sparsity = earlier.sparsity if earlier else 0
-        reason = self._plan.reasons_to_leave[layer]
-        return LayerReport(layer.name, layer.shape, sparsity, "left", reason)
-
-
-def _why_not_fitted(layer: Layer) -> str:
-    if layer.has_other_owner:
-        return f"a fit would disturb '{layer.names[-1]}'"
-    return layer.obstacle or "it did not run on the batches"

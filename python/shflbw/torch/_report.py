@@ -14,6 +14,8 @@ class LayerReport:
     """"reconstructed", "cut by magnitude", a kernel such as "sparse avx2", or "left"."""
     reason: str = ""
     """Why it was left, or what to know about the result."""
+    error: float | None = None
+    """Of a reconstruction: the root mean square of what its outputs lost, over that of all."""
 
 
 class Report(list[LayerReport]):
@@ -22,6 +24,10 @@ class Report(list[LayerReport]):
     def __init__(self, layers: Iterable[LayerReport] = (), notes: Iterable[str] = ()) -> None:
         super().__init__(layers)
         self.notes = list(notes)
+        self.agreement: float | None = None
+        """How often, in percent, the cut model's top class or token is the dense model's."""
+        self.cosine: float | None = None
+        """For a model without logits: the mean cosine of its outputs to the dense model's."""
 
     @property
     def left(self) -> list[LayerReport]:
@@ -34,18 +40,33 @@ class Report(list[LayerReport]):
         pruned = sum(layer.sparsity * prod(layer.shape) for layer in done)
         return pruned / max(sum(prod(layer.shape) for layer in done), 1)
 
+    @property
+    def model_sparsity(self) -> float:
+        """Over all the weights, embeddings too."""
+        pruned = sum(layer.sparsity * prod(layer.shape) for layer in self)
+        return pruned / max(sum(prod(layer.shape) for layer in self), 1)
+
     def __repr__(self) -> str:
-        rows = [("weight", "shape", "sparsity", "action")] + [
+        rows = [("weight", "shape", "sparsity", "error", "action")] + [
             (
                 layer.name,
                 "x".join(map(str, layer.shape)),
                 f"{layer.sparsity:.1%}",
+                "" if layer.error is None else f"{layer.error:.3f}",
                 f"{layer.action}: {layer.reason}" if layer.reason else layer.action,
             )
             for layer in self
         ]
         names, shapes = (max(len(row[column]) for row in rows) for column in (0, 1))
-        lines = [f"{row[0]:<{names}}  {row[1]:>{shapes}}  {row[2]:>8}  {row[3]}" for row in rows]
+        has_errors = any(layer.error is not None for layer in self)
+        lines = [
+            f"{name:<{names}}  {shape:>{shapes}}  {sparsity:>8}  "
+            + (f"{error:>5}  {action}" if has_errors else action)
+            for name, shape, sparsity, error, action in rows
+        ]
         done = len(self) - len(self.left)
-        total = f"{done} of {len(self)} weights, at {self.sparsity:.1%} sparsity"
+        total = (
+            f"{done} of {len(self)} weights, at {self.sparsity:.1%} sparsity; "
+            f"{self.model_sparsity:.1%} of the whole model"
+        )
         return "\n".join([*lines, total, *self.notes])

@@ -21,6 +21,7 @@ class Usage:
     follows_sibling: bool
     """Whether it reads the same tensor as the layer before it, as keys do after queries."""
     positions_a_batch: int = 0
+    positions_in_all: int = 0
     runs_twice: bool = False
 
 
@@ -28,11 +29,11 @@ def features_last(module: Product, tensor: torch.Tensor) -> torch.Tensor:
     return tensor if isinstance(module, nn.Linear) else tensor.movedim(-3, -1)
 
 
-def positions_of(call: Call, batch: Batch) -> torch.Tensor:
-    """The rows of the `features_last` output that count: all pixels, or the real tokens."""
+def _position_count(call: Call, batch: Batch) -> int:
+    """All pixels, or the real tokens."""
     shape = features_last(call.module, call.output).shape[:-1]
     real = batch.real_positions(shape) if isinstance(call.module, nn.Linear) else None
-    return torch.arange(shape.numel(), device="cpu") if real is None else real
+    return shape.numel() if real is None else len(real)
 
 
 def survey(model: nn.Module, layers: list[Layer], batches: list[Batch]) -> dict[Layer, Usage]:
@@ -51,7 +52,9 @@ def survey(model: nn.Module, layers: list[Layer], batches: list[Batch]) -> dict[
             if usage.tail != tail:
                 usage.tail = Tail()
             usage.runs_twice |= call.layer in positions
-            positions[call.layer] += len(positions_of(call, batch))
+            count = _position_count(call, batch)
+            positions[call.layer] += count
+            usage.positions_in_all += count
             usage.positions_a_batch = max(usage.positions_a_batch, positions[call.layer])
             last_input = call.input
     return usages
