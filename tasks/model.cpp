@@ -5,6 +5,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/io/diagnosis.h>
+#include <shflbw/core/text/format.h>
 #include <shflbw/layers/state.h>
 #include <shflbw/prune/plan.h>
 #include <shflbw/tasks/import/foreign_weights.h>
@@ -49,6 +50,13 @@ int64_t calibration_share(int64_t available, int64_t wanted, const std::filesyst
                available, available == 1 ? "" : "s", kOneScoredIn);
   }
   return std::min(wanted, available - available / kOneScoredIn);
+}
+
+void warn_of_copies(int64_t count, const std::filesystem::path& source, std::ostream& log) {
+  if (count == 0) return;
+  log << fmt::format("warning: left out {} {} in {}\n", format_count(count),
+                     count == 1 ? "copy of another example" : "copies of other examples",
+                     printable_text(source.string()));
 }
 
 WeightFile to_weight_file(const Model& model) {

@@ -69,6 +69,9 @@ struct Sample {
 /// them in the error for too few.
 int64_t calibration_share(int64_t available, int64_t wanted, const std::filesystem::path& source);
 
+/// Says that so many examples of `source` were left out as copies, if any were.
+void warn_of_copies(int64_t count, const std::filesystem::path& source, std::ostream& log);
+
 /// One piece of typical inference, to be timed. Its inputs are ready, and it does the same work on
 /// every copy of a model.
 struct Workload {

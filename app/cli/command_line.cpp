@@ -240,6 +240,12 @@ int run_command_line(const std::vector<std::string>& arguments, Console console)
     return report(error.what(), kStatusBadInput);
   } catch (const std::bad_alloc&) {
     return report("out of memory; try a smaller batch or model", kStatusFailed);
+  } catch (const std::system_error& error) {
+    // A thread that gets no stack fails in this way.
+    if (error.code() == std::errc::resource_unavailable_try_again)
+      return report("out of memory or threads; try a smaller batch or fewer --threads",
+                    kStatusFailed);
+    return report(error.what(), kStatusFailed);
   } catch (const std::exception& error) {
     return report(error.what(), kStatusFailed);
   }

@@ -110,6 +110,8 @@ class PruneCommand final : public Command {
   void run(const Console& console) override {
     const double asked = parse_sparsity_option(sparsity_);
     output_.check(input_.path);
+    for (const auto& examples : {sample_.data, sample_.source}) output_.check_spares(examples);
+    for (const auto& references : sample_.references) output_.check_spares(references);
     if (!sample_.data.empty() || !sample_.source.empty()) {
       reconstruct_model(asked, console);
     } else if (!sample_.references.empty() || sample_.count > 0 || sample_.limit > 0 ||
@@ -125,6 +127,7 @@ class PruneCommand final : public Command {
  private:
   void reconstruct_model(double asked, const Console& console) const {
     const WeightFile weights = import_weights(input_, console.err);
+    output_.check_writable(weights);
     const std::unique_ptr<Model> model = model_of(weights, console);
     model->network().move_to(console.device);
     Json output = Json::object({});
@@ -165,29 +168,22 @@ class PruneCommand final : public Command {
     return imported_model(weights, name, config, console.err);
   }
 
-  /// The rules give the included layers no sparsity of their own, so the allocation covers them.
   PruneConfig reconstruct_config(double sparsity, const Module& network) const {
-    PruneConfig config = search_config(sparsity);
+    PruneConfig config = search_config(sparsity, prunable_layers(network));
     config.method = PruneMethod::kReconstruct;
     config.allocation =
         allocation_.empty() ? Allocation::kCompute : value_in(allocation_choices(), allocation_);
-    for (const std::string& glob : included_) config.layers.push_back({glob});
-    for (const auto& [name, weight, aliases] : network.weights()) {
-      const PrunableLayer layer{name, aliases};
-      const auto matches = [&](const std::string& glob) { return layer.matches(glob); };
-      if (!included_.empty() && std::ranges::none_of(included_, matches))
-        config.layers.push_back({name, 0});
-    }
-    for (const std::string& glob : excluded_) config.layers.push_back({glob, 0});
     return config;
   }
 
   void cut_by_magnitude(double asked, const Console& console) const {
     WeightFile file = read_weights(input_, console.err);
+    output_.check_writable(file);
     drop_training_state(file);
     drop_ranges(file);
-    const PrunePlan plan = make_plan(
-        naming_file(input_.path, [&] { return prunable_tensors(file); }), magnitude_config(asked));
+    const std::vector<PrunableLayer> tensors =
+        naming_file(input_.path, [&] { return prunable_tensors(file); });
+    const PrunePlan plan = make_plan(tensors, search_config(asked, tensors));
 
     Table table({"layer", "shape", "pattern", "sparsity", "|w| kept"}, "lllrr");
     Json layers = Json::list();
@@ -215,19 +211,13 @@ class PruneCommand final : public Command {
                             table.str(), format_percent(asked), format_percent(counted), written));
   }
 
-  PruneConfig search_config(double sparsity) const {
+  PruneConfig search_config(double sparsity, const std::vector<PrunableLayer>& layers) const {
     PruneConfig config = config_;
     config.pattern = value_in(pattern_choices(), pattern_);
     config.search = value_in(search_choices(), search_);
     config.seed = seed_;
     config.sparsity = sparsity;
-    return config;
-  }
-
-  PruneConfig magnitude_config(double sparsity) const {
-    PruneConfig config = search_config(included_.empty() ? sparsity : 0);
-    for (const std::string& glob : included_) config.layers.push_back({glob, sparsity});
-    for (const std::string& glob : excluded_) config.layers.push_back({glob, 0});
+    select_layers(config, layers, included_, excluded_);
     return config;
   }
 

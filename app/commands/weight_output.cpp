@@ -2,6 +2,7 @@
 
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/io/file.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/tasks/import/foreign_weights.h>
 
@@ -41,19 +42,47 @@ void WeightOutput::check(const fs::path& input) const {
         "PyTorch cannot load int8 weights with their scales; leave out --format dense, or give "
         "--dtype f16");
   }
+  check_spares(input);
+}
+
+void WeightOutput::check_spares(const fs::path& input) const {
   std::error_code error;
-  if (fs::equivalent(input, path_, error) ||
-      fs::equivalent(weights_at(input), weights_at(path_), error)) {
-    fail_input("{}: the output would replace the input; give -o another name", path_.string());
+  bool replaces = fs::equivalent(input, path_, error) ||
+                  fs::equivalent(weights_at(input), weights_at(path_), error);
+  // Of the files in a folder of input, only an earlier output may go.
+  const bool is_shard = path_.stem().string().find("-of-") != std::string::npos;
+  if (fs::is_directory(input, error) && fs::is_regular_file(path_, error) &&
+      (path_.extension() != ".safetensors" || is_shard)) {
+    const fs::path folder = fs::absolute(path_, error).parent_path();
+    const fs::path inside = fs::relative(folder, input, error);
+    replaces |= !inside.empty() && *inside.begin() != "..";
   }
+  if (replaces)
+    fail_input("{}: the output would replace the input; give -o another name", path_.string());
+}
+
+bool WeightOutput::is_folder_for(const WeightFile& file) const {
+  return format_ == "dense" && came_from_folder(file) && path_.extension() != ".safetensors" &&
+         !has_pytorch_suffix(path_);
+}
+
+void WeightOutput::check_writable(const WeightFile& file) const {
+  const fs::path target = is_folder_for(file) ? path_ / "model.safetensors" : path_;
+  std::error_code error;
+  if (fs::is_directory(target, error)) {
+    fail_input("{} is a folder; give -o the name of a file, such as {}", target.string(),
+               (target / "sparse.safetensors").string());
+  }
+  // The reader of a pipe would take its closing for the end.
+  if (fs::is_other(target, error)) return;
+  const AtomicWriter never_committed(target);
 }
 
 std::string WeightOutput::write(const WeightFile& file, const Console& console,
                                 Json& result) const {
   WriteOptions options{format_ == "dense" ? WeightFormat::kDense : WeightFormat::kSparse};
   if (!dtype_.empty()) options.dtype = dtype_named(dtype_);
-  if (options.format == WeightFormat::kDense && came_from_folder(file) &&
-      path_.extension() != ".safetensors" && !has_pytorch_suffix(path_)) {
+  if (is_folder_for(file)) {
     write_model_folder(path_, file, options);
   } else {
     write_weight_file(path_, file, options);

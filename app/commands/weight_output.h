@@ -15,6 +15,10 @@ class WeightOutput {
 
   /// Call it before the work. It refuses an output that would replace the input.
   void check(const std::filesystem::path& input) const;
+  /// Only that last check, for any other file or folder that is read.
+  void check_spares(const std::filesystem::path& input) const;
+  /// Refuses a path to which `file`, or what the work makes of it, could not be written.
+  void check_writable(const WeightFile& file) const;
 
   /// Adds `output`, `format` and `bytes` to `result`, and returns a line that says the same.
   std::string write(const WeightFile& file, const Console& console, Json& result) const;
@@ -24,6 +28,8 @@ class WeightOutput {
   int64_t bytes() const;
 
  private:
+  bool is_folder_for(const WeightFile& file) const;
+
   std::filesystem::path path_;
   std::string format_ = "sparse";
   std::string dtype_;

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include <shflbw/core/block_cache.h>
+#include <shflbw/core/cpu/address_space.h>
 #include <shflbw/core/cpu/cpu_backend.h>
 
 namespace shflbw::cpu {
@@ -18,6 +19,10 @@ void* acquire_block(int64_t bytes) {
   if (bytes < kHugePage) return std::aligned_alloc(kCacheLine, bytes);
   void* memory = nullptr;
   if (posix_memalign(&memory, kHugePage, bytes) != 0) return nullptr;
+  if (!has_spare_address_space()) {
+    std::free(memory);
+    return nullptr;
+  }
 #ifdef MADV_HUGEPAGE
   madvise(memory, bytes, MADV_HUGEPAGE);
 #endif

@@ -2,13 +2,18 @@
 
 // oneDNN 2.5 to 3.x. All that differs between those versions is in this file.
 
+#include <new>
+
 #include <oneapi/dnnl/dnnl.hpp>
 
+#include <shflbw/core/cpu/address_space.h>
 #include <shflbw/core/shape.h>
 
 namespace shflbw::cpu {
 
+/// Whatever oneDNN builds needs this, so here it throws std::bad_alloc if that could crash.
 inline const dnnl::engine& onednn_engine() {
+  if (!has_spare_address_space()) throw std::bad_alloc();
   static const dnnl::engine engine(dnnl::engine::kind::cpu, 0);
   return engine;
 }

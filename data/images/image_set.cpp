@@ -3,6 +3,7 @@
 #include <ostream>
 
 #include <shflbw/core/check.h>
+#include <shflbw/core/io/file.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/data/images/image_set.h>
@@ -30,6 +31,20 @@ ImageSet split_off(ImageSet& set, int64_t count) {
 
 void keep_at_most(ImageSet& set, int64_t limit) {
   if (limit > 0 && limit < set.size()) set.examples = split_off(set, limit).examples;
+}
+
+int64_t drop_copies(ImageSet& set, std::set<size_t>& seen) {
+  const std::hash<std::string_view> hash;
+  const auto is_copy = [&](const ImageSet::Example& example) {
+    if (const auto* pixels = reinterpret_cast<const char*>(example.image.pixels.get()))
+      return !seen.insert(hash({pixels, static_cast<size_t>(example.image.bytes())})).second;
+    try {
+      return !seen.insert(hash(FileBytes(example.file).view())).second;
+    } catch (const InputError&) {
+      return false;  // The loader reports it.
+    }
+  };
+  return static_cast<int64_t>(std::erase_if(set.examples, is_copy));
 }
 
 void log_reading(const ImageSet& set, std::ostream& log, const ImageSet& earlier) {

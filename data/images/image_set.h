@@ -2,6 +2,7 @@
 
 #include <filesystem>
 #include <iosfwd>
+#include <set>
 #include <string>
 #include <utility>
 #include <vector>
@@ -40,6 +41,10 @@ ImageSet split_off(ImageSet& set, int64_t count);
 
 /// Draws `limit` examples in that way and drops the others. A limit of 0 keeps all.
 void keep_at_most(ImageSet& set, int64_t limit);
+
+/// Drops each example whose pixels or file are those of an earlier one, or are in `seen`, to which
+/// it adds the others. Returns how many it dropped.
+int64_t drop_copies(ImageSet& set, std::set<size_t>& seen);
 
 /// Writes the set's warnings and what it leaves out. Warnings that `earlier` has are not repeated.
 void log_reading(const ImageSet& set, std::ostream& log, const ImageSet& earlier = {});

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <ostream>
+#include <unordered_set>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/random.h>
@@ -15,12 +16,21 @@
 namespace shflbw {
 namespace {
 
-/// The lines that are not blank, in an order that is random but always alike.
-std::vector<size_t> drawn_lines(const Sentences& lines) {
+/// The lines that are neither blank nor copies, in an order that is random but always alike.
+std::vector<size_t> drawn_lines(const Sentences& lines, const std::filesystem::path& source,
+                                std::ostream& log) {
   std::vector<size_t> numbers;
+  std::unordered_set<std::string_view> seen;
+  int64_t copies = 0;
   for (size_t i = 0; i < lines.size(); ++i) {
-    if (!is_blank(lines[i])) numbers.push_back(i);
+    if (is_blank(lines[i])) continue;
+    if (seen.insert(lines[i]).second) {
+      numbers.push_back(i);
+    } else {
+      ++copies;
+    }
   }
+  warn_of_copies(copies, source, log);
   Random(0).shuffle(numbers);
   return numbers;
 }
@@ -93,7 +103,7 @@ Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) c
                                                             request.references, request.columns);
   const TestText all = TestText::read(files, TestText::References::kOptional, 0, log);
   const bool has_answers = !all.references.empty();
-  std::vector<size_t> drawn = drawn_lines(all.sources.lines);
+  std::vector<size_t> drawn = drawn_lines(all.sources.lines, files.source, log);
   const int64_t count = calibration_share(
       std::ssize(drawn), request.count > 0 ? request.count : kUsualCount, files.source);
   const int64_t limit =

@@ -25,6 +25,11 @@ Program::Program(const Arguments& arguments, const std::string& input) {
   start({SHFLBW_PROGRAM}, arguments, input);
 }
 
+Program::Program(AddressLimit limit, const Arguments& arguments) {
+  const std::string script = "ulimit -c 0 && ulimit -v " + std::to_string(1024 * limit.megabytes);
+  start({"/bin/sh", "-c", script + " && exec \"$@\"", "sh", SHFLBW_PROGRAM}, arguments, "");
+}
+
 Program::Program(int ranks, const Arguments& arguments, Transport transport,
                  const std::string& second_ranks_isa)
     : is_launcher_(true) {

@@ -32,6 +32,11 @@ Outcome run_shflbw(const Arguments& arguments, const std::string& input = "");
 class Program {
  public:
   explicit Program(const Arguments& arguments, const std::string& input = "");
+  struct AddressLimit {
+    int megabytes;
+  };
+  /// Under `ulimit -v`.
+  Program(AddressLimit limit, const Arguments& arguments);
   enum class Transport : uint8_t { kMpi, kNcclStandIn };
   /// Under mpirun, on shared memory and the loopback interface.
   Program(int ranks, const Arguments& arguments, Transport transport = Transport::kMpi,

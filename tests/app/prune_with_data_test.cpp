@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <shflbw/core/io/weight_file.h>
+#include <shflbw/core/ops/in_place.h>
 
 #include "tiny_runs.h"
 
@@ -35,10 +36,11 @@ class PruneWithData : public ::testing::Test {
     return outcome.json();
   }
 
-  std::string add_pictures(const std::string& name, int count) const {
+  /// Pictures of different `shade`s are different.
+  std::string add_pictures(const std::string& name, int count, int shade = 0) const {
     for (int i = 0; i < count; ++i) {
       folder.write(fmt::format("{}/{}.pgm", name, i),
-                   "P5 6 6 255\n" + std::string(36, static_cast<char>(i * 12)));
+                   "P5 6 6 255\n" + std::string(36, static_cast<char>(i * 12 + shade)));
     }
     return folder / name;
   }
@@ -67,8 +69,8 @@ TEST_F(PruneWithData, GivesAgreementForPicturesWithoutLabels) {
 }
 
 TEST_F(PruneWithData, SaysWhyItIgnoresFoldersThatAreNoClasses) {
-  for (const char* month : {"april", "may", "june", "july"})
-    add_pictures(std::string("by_date/") + month, 3);
+  for (int shade = 0; const char* month : {"april", "may", "june", "july"})
+    add_pictures(std::string("by_date/") + month, 3, shade++);
   const Outcome outcome = prune("resnet", {"--data", folder / "by_date", "--json"});
   expect_contains(outcome.err, "the images are used without labels");
   EXPECT_FALSE(outcome.json()["has_answers"].boolean());
@@ -109,6 +111,67 @@ TEST_F(PruneWithData, LayersThatAreLeftOutKeepTheirMasks) {
   ASSERT_EQ(outcome.status, 0) << outcome.err;
   const std::string name = "encoder.layers.0.fc1.weight";
   EXPECT_TRUE(read_weight_file(output).masks.at(name) == read_weight_file(pruned).masks.at(name));
+}
+
+TEST_F(PruneWithData, LeavesOutCopiesOfAnExample) {
+  add_pictures("twice/a", 10);
+  add_pictures("twice/b/c", 10);
+  const Outcome pictures = prune("resnet", {"--data", folder / "twice"});
+  expect_contains(pictures.err, "left out 10 copies");
+  expect_contains(pictures.err, "8 calibration and 2 scored pictures");
+
+  folder.write("same.en", "one two\none two\ntwo one\none two\none two\none two\n");
+  const Outcome sentences = prune("gnmt", {"--source", folder / "same.en"});
+  expect_contains(sentences.err, "left out 4 copies");
+  expect_failure(sentences, 2, "has only 2 examples");
+}
+
+TEST_F(PruneWithData, RefusesABadOutputBeforeTheWork) {
+  const std::string sentences = file_bytes(data("train.en"));
+  folder.write("own.en", sentences);
+  const std::string pictures = add_pictures("loose", 20);
+  for (const auto& [path, message] : {std::pair{"own.en", "would replace the input"},
+                                      {"loose", "is a folder"},
+                                      {"own.en/sparse.safetensors", "own.en"}}) {
+    output = folder / path;
+    const Outcome outcome = prune("gnmt", {"--source", folder / "own.en"});
+    expect_failure(outcome, 2, message);
+    EXPECT_EQ(outcome.err.find("reconstructing"), std::string::npos) << path;
+  }
+  EXPECT_TRUE(file_bytes(folder / "own.en") == sentences);
+  output = folder / "loose/3.pgm";
+  expect_failure(prune("resnet", {"--data", pictures}), 2, "would replace the input");
+}
+
+TEST_F(PruneWithData, FitsALayerAfterABatchNormThatHasCollapsed) {
+  WeightFile file = read_weight_file(dense_model("resnet"));
+  fill(file.tensors.at("layer1.0.bn1.weight"), 0);
+  fill(file.tensors.at("layer1.0.bn1.bias"), 0.7F);
+  write_weight_file(folder / "collapsed", file);
+  const Outcome outcome = run_shflbw({"prune", folder / "collapsed", "-o", output, "--sparsity",
+                                      "40%", "--vector", "4", "--data", data(), "--json"});
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  EXPECT_NEAR(outcome.json()["sparse"].number(), outcome.json()["dense"].number(), 10);
+}
+
+TEST_F(PruneWithData, SaysThatTheAddressSpaceIsTooSmall) {
+  constexpr int kMostMegabytes = 4000;
+  const std::string model = dense_model("resnet");
+  Program::AddressLimit limit{100};
+  while (Program(limit, {"inspect", model}).wait().status != 0) {
+    if ((limit.megabytes += 20) > kMostMegabytes) GTEST_SKIP() << "it starts under no limit";
+  }
+  int failures = 0;
+  for (; limit.megabytes < kMostMegabytes; limit.megabytes += 6, ++failures) {
+    const Outcome outcome = Program(limit, {"prune", model, "-o", output, "--sparsity", "40%",
+                                            "--vector", "4", "--data", data(), "--threads", "1"})
+                                .wait();
+    if (outcome.status == 0) break;
+    SCOPED_TRACE(limit.megabytes);
+    expect_failure(outcome, 1, "out of memory");
+  }
+  EXPECT_GT(failures, 0);
+  EXPECT_LT(limit.megabytes, kMostMegabytes);
 }
 
 TEST_F(PruneWithData, BadRequestsWriteNothing) {

@@ -116,6 +116,18 @@ TEST_F(Resume, SignalsSaveAndStop) {
   }
 }
 
+TEST_F(Resume, ASignalEndsACutThatWouldTakeHours) {
+  const Arguments endless = {"stages=[{type: train, steps: 2}, {type: prune}]", "log.every_steps=1",
+                             "prune={score: gradient, vector: 4, calibration_batches: 100000000}"};
+  Program program(arguments("out", endless));
+  while (program.is_running() &&
+         !(fs::exists(path("out/checkpoints")) && checkpoints("out").size() == 1))
+    std::this_thread::yield();
+  program.send(SIGINT);
+  expect_failure(program.wait(), 1, "--resume");
+  EXPECT_EQ(checkpoints("out").size(), 1);
+}
+
 TEST_F(Resume, NothingIsOverwrittenByMistake) {
   summary("out");
   const std::string before = bytes("out/config.yaml") + bytes("out/model.safetensors");

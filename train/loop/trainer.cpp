@@ -8,6 +8,7 @@
 #include <shflbw/core/error.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/prune/schedule_setup.h>
+#include <shflbw/prune/stop_check.h>
 #include <shflbw/train/loop/metrics_log.h>
 #include <shflbw/train/loop/pending_losses.h>
 #include <shflbw/train/loop/process_state.h>
@@ -98,8 +99,9 @@ class Trainer {
         plan(), network_, run_.task, run_.config.seed, std::move(teacher),
         [this](const std::string& message) { progress_.note(plan(), message); }, run_.ranks,
         [this] { run_.task.workload().run(run_.model); });
+    const prune::StopCheck in_later_cuts([this] { say_that_a_stop_must_wait(); });
     if (state_.step == 0) {
-      stage.schedule().begin();
+      begin_schedule(stage);
     } else {
       stage.load_state(std::exchange(saved, {}));
     }
@@ -114,6 +116,26 @@ class Trainer {
       if (state_.step < plan().steps) between_steps(stage);
     }
     end_stage(stage);
+  }
+
+  /// A first cut can be given up, since the run was saved just before it. Ranks must stop together.
+  void begin_schedule(Stage& stage) {
+    std::optional<prune::StopCheck> check;
+    if (run_.ranks.size() == 1) {
+      check.emplace([this] {
+        if (!has_stop_signal()) return;
+        throw RunStopped(fmt::format(
+            "stopped by a signal during the cut of stage {}; add --resume to start that cut again",
+            plan().label));
+      });
+    }
+    stage.schedule().begin();
+  }
+
+  void say_that_a_stop_must_wait() {
+    if (!has_stop_signal() || std::exchange(has_said_to_wait_, true)) return;
+    progress_.note(plan(),
+                   "the run will save and stop after this cut; press Ctrl-C again to end it now");
   }
 
   /// The first team stands where a single process would, so its checkpoints suit any number of
@@ -159,9 +181,8 @@ class Trainer {
     if (is_checkpoint_due()) save_checkpoint(stage.state());
   }
 
-  bool wants_to_stop() const {
-    return has_caller_stopped_ || (run_.context.stops_on_signals && StopSignals::received());
-  }
+  bool has_stop_signal() const { return run_.context.stops_on_signals && StopSignals::received(); }
+  bool wants_to_stop() const { return has_caller_stopped_ || has_stop_signal(); }
 
   void add_metrics(const Json& record) {
     if (metrics_) {
@@ -312,6 +333,7 @@ class Trainer {
   Stopwatch since_checkpoint_;
   int64_t checkpoint_step_ = steps_before(run_);
   bool has_caller_stopped_ = false;
+  bool has_said_to_wait_ = false;
   /// Whether any rank wants to stop.
   bool is_asked_to_stop_ = false;
 };
