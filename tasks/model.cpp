@@ -43,13 +43,14 @@ std::unique_ptr<TaskSetup> read_task_setup(const Section& root) {
   return found ? found->family.read_setup(found->type, root) : nullptr;
 }
 
-int64_t calibration_share(int64_t available, int64_t wanted, const std::filesystem::path& source) {
+int64_t calibration_share(int64_t available, int64_t copies, int64_t wanted,
+                          const std::filesystem::path& source) {
   constexpr int64_t kOneScoredIn = 5;
-  if (available < kOneScoredIn) {
+  if (available < 2 || available + copies < kOneScoredIn) {
     fail_input("{} has only {} example{}; give at least {}, and better a thousand", source.string(),
                available, available == 1 ? "" : "s", kOneScoredIn);
   }
-  return std::min(wanted, available - available / kOneScoredIn);
+  return std::min(wanted, available - std::max<int64_t>(1, available / kOneScoredIn));
 }
 
 void warn_of_copies(int64_t count, const std::filesystem::path& source, std::ostream& log) {

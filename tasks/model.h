@@ -65,9 +65,10 @@ struct Sample {
   bool has_answers = false;
 };
 
-/// How many of `available` examples calibrate, if the rest must serve for scoring. `source` names
-/// them in the error for too few.
-int64_t calibration_share(int64_t available, int64_t wanted, const std::filesystem::path& source);
+/// How many of `available` examples calibrate, if the rest must serve for scoring. So many `copies`
+/// of them have been left out. `source` names them in the error for too few.
+int64_t calibration_share(int64_t available, int64_t copies, int64_t wanted,
+                          const std::filesystem::path& source);
 
 /// Says that so many examples of `source` were left out as copies, if any were.
 void warn_of_copies(int64_t count, const std::filesystem::path& source, std::ostream& log);

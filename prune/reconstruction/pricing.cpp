@@ -132,8 +132,8 @@ double Pricing::correction(size_t layer) const {
 }
 
 std::map<size_t, PricedLayer> Pricing::measure(WorkMeter& meter) {
-  // No layer changes, so they share passes as far as memory allows.
-  constexpr int64_t kProductsAPass = int64_t{1} << 26;
+  // No layer changes, so they share passes as far as memory allows. No recording exists yet.
+  constexpr int64_t kProductsAPass = int64_t{1} << 27;
   meter.begin("layers measured", std::ssize(layers_));
   subject_.rewind();
   std::vector<size_t> shared;

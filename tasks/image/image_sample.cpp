@@ -74,26 +74,24 @@ Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) 
 
   const int64_t count = request.count > 0 ? request.count : kUsualCount;
   const int64_t limit = request.limit > 0 ? request.limit : kUsualLimit;
+  bool has_own_test = has_labels && !splits.has_one_source();
   std::set<size_t> seen;
-  if (!has_labels || splits.has_one_source()) {
+  // Finding copies reads every file, so only those that may be used are kept.
+  keep_at_most(splits.train, has_own_test ? count : 4 * (count + std::max(limit, kUsualLimit)));
+  int64_t copies = drop_copies(splits.train, seen);
+  if (has_own_test) {
+    keep_at_most(splits.test, limit);
+    copies += drop_copies(splits.test, seen);
+    has_own_test = splits.test.size() > 0;
+  }
+  warn_of_copies(copies, request.data, log);
+  if (!has_own_test) {
     if (split_role(splits.train.origin) == SplitRole::kTrain)
       splits.scored = ImageSplits::Scored::kTraining;
     splits.test = std::move(splits.train);
-    // Finding copies reads every file.
-    keep_at_most(splits.test, 4 * (count + std::max(limit, kUsualLimit)));
-    warn_of_copies(drop_copies(splits.test, seen), request.data, log);
     splits.train =
-        split_off(splits.test, calibration_share(splits.test.size(), count, request.data));
+        split_off(splits.test, calibration_share(splits.test.size(), copies, count, request.data));
     keep_at_most(splits.test, limit);
-  } else {
-    keep_at_most(splits.train, count);
-    keep_at_most(splits.test, limit);
-    const int64_t in_training = drop_copies(splits.train, seen);
-    warn_of_copies(in_training + drop_copies(splits.test, seen), request.data, log);
-    if (splits.test.size() == 0) {
-      fail_input("the pictures in {} are all copies of those in {}; give only one of the two",
-                 splits.test.origin.string(), splits.train.origin.string());
-    }
   }
   // The backward pass holds all of a batch's activations, so batches are small.
   const ImageLoaderOptions options{.batch_size = std::max<int64_t>(2, usual_batch_size() / 2),

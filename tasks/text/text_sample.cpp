@@ -17,20 +17,12 @@ namespace shflbw {
 namespace {
 
 /// The lines that are neither blank nor copies, in an order that is random but always alike.
-std::vector<size_t> drawn_lines(const Sentences& lines, const std::filesystem::path& source,
-                                std::ostream& log) {
+std::vector<size_t> drawn_lines(const Sentences& lines) {
   std::vector<size_t> numbers;
   std::unordered_set<std::string_view> seen;
-  int64_t copies = 0;
   for (size_t i = 0; i < lines.size(); ++i) {
-    if (is_blank(lines[i])) continue;
-    if (seen.insert(lines[i]).second) {
-      numbers.push_back(i);
-    } else {
-      ++copies;
-    }
+    if (!is_blank(lines[i]) && seen.insert(lines[i]).second) numbers.push_back(i);
   }
-  warn_of_copies(copies, source, log);
   Random(0).shuffle(numbers);
   return numbers;
 }
@@ -103,9 +95,13 @@ Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) c
                                                             request.references, request.columns);
   const TestText all = TestText::read(files, TestText::References::kOptional, 0, log);
   const bool has_answers = !all.references.empty();
-  std::vector<size_t> drawn = drawn_lines(all.sources.lines, files.source, log);
+  std::vector<size_t> drawn = drawn_lines(all.sources.lines);
+  const int64_t copies =
+      std::ranges::count_if(all.sources.lines, [](const auto& line) { return !is_blank(line); }) -
+      std::ssize(drawn);
+  warn_of_copies(copies, files.source, log);
   const int64_t count = calibration_share(
-      std::ssize(drawn), request.count > 0 ? request.count : kUsualCount, files.source);
+      std::ssize(drawn), copies, request.count > 0 ? request.count : kUsualCount, files.source);
   const int64_t limit =
       std::min(std::ssize(drawn) - count, request.limit > 0 ? request.limit : kUsualLimit);
   drawn.resize(count + limit);

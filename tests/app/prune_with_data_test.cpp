@@ -120,10 +120,10 @@ TEST_F(PruneWithData, LeavesOutCopiesOfAnExample) {
   expect_contains(pictures.err, "left out 10 copies");
   expect_contains(pictures.err, "8 calibration and 2 scored pictures");
 
-  folder.write("same.en", "one two\none two\ntwo one\none two\none two\none two\n");
+  folder.write("same.en", "one two\none two\none two\none two\none two\n");
   const Outcome sentences = prune("gnmt", {"--source", folder / "same.en"});
   expect_contains(sentences.err, "left out 4 copies");
-  expect_failure(sentences, 2, "has only 2 examples");
+  expect_failure(sentences, 2, "has only 1 example");
 }
 
 TEST_F(PruneWithData, RefusesABadOutputBeforeTheWork) {
