@@ -1,5 +1,6 @@
 #include <algorithm>
 
+#include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/prune/reconstruction/module_subject.h>
@@ -113,7 +114,11 @@ void ModuleSubject::survey(const Targets& targets, const std::vector<MaskSpec>& 
 
 void ModuleSubject::pack_all_but(const std::vector<size_t>& watched) {
   const NoGrad no_grad;
-  if (!unpacked_) context_.model.pack(Kernels::kSparse);
+  if (!unpacked_) {
+    // What the backward passes took would otherwise lie idle beside the recording.
+    cpu::release_idle_memory();
+    context_.model.pack(Kernels::kSparse);
+  }
   const std::set<size_t> wanted(watched.begin(), watched.end());
   for (const size_t layer : unpacked_.value_or(std::set<size_t>())) {
     const std::optional<Affine>& affine = parts_[layer].affine;
@@ -210,6 +215,7 @@ void ModuleSubject::write(size_t layer, const LayerUpdate& update) {
   }
   impose_(*target, update.mask);
   if (unpacked_) unpacked_->insert(layer);
+  cpu::release_idle_memory();
 }
 
 }  // namespace shflbw::prune

@@ -30,7 +30,8 @@ void weigh_example(std::span<float> squares) {
 }  // namespace
 
 Tensor probe_gradient(const Tensor& logits, const Tensor& padding_marks, uint64_t seed) {
-  constexpr float kTemperature = 2;
+  // With one prediction an example, a confident model would give almost nothing but zeros.
+  const float temperature = logits.rank() > 2 ? 1 : 2;
   const Tensor probe = logits.plain().to(Device::kCpu).clone();
   const auto marks = padding_marks.defined() ? padding_marks.to_vector<int32_t>()
                                              : std::vector<int32_t>(logits.rows());
@@ -45,7 +46,7 @@ Tensor probe_gradient(const Tensor& logits, const Tensor& padding_marks, uint64_
     }
     const float top = std::ranges::max(values);
     float total = 0;
-    for (float& value : values) total += value = std::exp((value - top) / kTemperature);
+    for (float& value : values) total += value = std::exp((value - top) / temperature);
     float noise_sum = 0;
     for (int64_t c = 0; c < classes; ++c) {
       values[c] /= total;

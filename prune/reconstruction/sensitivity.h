@@ -11,10 +11,9 @@
 
 namespace shflbw::prune {
 
-/// A random gradient at the logits [..., classes] with the covariance that the loss's gradient has
-/// when labels are drawn from the model's own probabilities p: diag(p) - p p^T. They are softened,
-/// or a confident model would give almost nothing but zeros. It is zero where the i32
-/// `padding_marks`, if there are any, are negative.
+/// A random gradient at the logits [examples, ..., classes] with the covariance that the loss's
+/// gradient has when labels are drawn from the model's own probabilities p: diag(p) - p p^T. It is
+/// zero where the i32 `padding_marks`, if there are any, are negative.
 Tensor probe_gradient(const Tensor& logits, const Tensor& padding_marks, uint64_t seed);
 
 /// What the gradients of the calibration batches say. A rank has the weights of its own batches.

@@ -51,7 +51,8 @@ class Outputs:
             rows = target.detach().reshape(-1, target.shape[-1])
             real = _real_rows(target, batch)
             if target is self.logits(output):
-                noise = adopt(_engine.probe_gradient(lend(rows[real]), batch.number))
+                logits = rows[real] if target.dim() == 2 else rows[real][None]
+                noise = adopt(_engine.probe_gradient(lend(logits), batch.number)).flatten(0, -2)
             else:
                 noise = torch.randn((len(real), rows.shape[1]), generator=generator, device="cpu")
             gradient = rows.new_zeros(rows.shape)
