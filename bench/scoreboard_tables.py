@@ -1,0 +1,93 @@
+"""Writes the manual's scoreboard tables from the stored rows."""
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+STORE = ROOT / "bench/scoreboard.json"
+PAGES = [ROOT / "README.md", ROOT / "docs/scoreboard.md"]
+
+Row = dict[str, Any]
+Columns = dict[str, Callable[[Row], str]]
+
+
+def score(row: Row, model: str) -> float:
+    return round(row[model]["score"], 1)
+
+
+HEADLINE: Columns = {
+    "Model": lambda row: row["title"],
+    "Score": lambda row: row["metric"],
+    "Multiply-adds removed": lambda row: f"{row['removed']:.0%}",
+    "Dense": lambda row: f"{score(row, 'dense'):.1f}",
+    "Sparse, in int8": lambda row: f"{score(row, 'sparse_int8'):.1f}",
+    "Change": lambda row: f"{score(row, 'sparse_int8') - score(row, 'dense'):+.1f}",
+    "Speed-up over ONNX Runtime's int8": lambda row: f"{row['speedup']:.2f}×",
+}
+SCORES: Columns = {
+    "Model": lambda row: f"{row['title']}",
+    "Hub name": lambda row: f"`{row['hub_name']}`",
+    "Multiply-adds removed": lambda row: f"{row['removed']:.1%}",
+    "Dense": lambda row: f"{row['dense']['score']:.2f}",
+    "Sparse, in f32": lambda row: f"{row['sparse']['score']:.2f}",
+    "Sparse, in int8": lambda row: f"{row['sparse_int8']['score']:.2f}",
+    "Cosine to dense, in int8": lambda row: f"{row['sparse_int8']['cosine']:.3f}",
+}
+SPEED: Columns = {
+    "Model": lambda row: row["title"],
+    "Input": lambda row: row["input"],
+    "ONNX Runtime's fastest variant": lambda row: row["peer"],
+    "Its ms": lambda row: f"{row['peer_ms']:.1f}",
+    "Our ms": lambda row: f"{row['our_ms']:.1f}",
+    "Speed-up": lambda row: f"{row['speedup']:.2f}×",
+}
+COST: Columns = {
+    "Model": lambda row: row["title"],
+    "Calibration examples": lambda row: f"{row['calibration_examples']:,}",
+    "CPU minutes": lambda row: f"{row['cut_cpu_seconds'] / 60:.1f}",
+    "In dense passes": lambda row: f"{row['cut_cpu_seconds'] / row['dense_pass_cpu_seconds']:.1f}",
+    "Peak memory": lambda row: f"{row['cut_peak_bytes'] / 1e9:.1f} GB",
+}
+
+
+def table(columns: Columns, rows: list[Row]) -> str:
+    """A figure that a row does not have leaves its cell empty."""
+
+    def cell(column: Callable[[Row], str], row: Row) -> str:
+        try:
+            return column(row)
+        except KeyError:
+            return ""
+
+    lines = [list(columns), *([cell(column, row) for column in columns.values()] for row in rows)]
+    text = ["| " + " | ".join(cells) + " |" for cells in lines]
+    return "\n".join([text[0], "|---" * len(columns) + "|", *text[1:]])
+
+
+def generated_parts() -> dict[str, str]:
+    rows = list(json.loads(STORE.read_text(encoding="utf-8")).values())
+    tables = {"headline": HEADLINE, "scores": SCORES, "speed": SPEED, "cost": COST}
+    systems = "; ".join(dict.fromkeys(row["system"] for row in rows))
+    parts = {name: table(columns, rows) for name, columns in tables.items()}
+    return parts | {"system": f"Measured on one core: {systems}."}
+
+
+def with_tables(page: str) -> str:
+    """Fills what lies between `<!-- scoreboard: NAME -->` and `<!-- end -->`."""
+    parts = generated_parts()
+    return re.sub(
+        r"(<!-- scoreboard: (\w+) -->\n).*?(<!-- end -->)",
+        lambda found: f"{found[1]}{parts[found[2]]}\n{found[3]}",
+        page,
+        flags=re.DOTALL,
+    )
+
+
+def write_tables() -> str:
+    """Returns the README's table."""
+    for page in PAGES:
+        page.write_text(with_tables(page.read_text(encoding="utf-8")), encoding="utf-8")
+    return generated_parts()["headline"]
