@@ -186,7 +186,8 @@ Reconstruction reconstruct(const Tensor& weight, const LayerStatistics& statisti
 
 Tensor refit(const Tensor& weight, const LayerStatistics& statistics, const Mask& mask,
              double damping) {
-  const ReconstructOptions options{.damping = damping, .has_bias = false};
+  // Ranks round these statistics differently, which too little damping would magnify.
+  const ReconstructOptions options{.damping = damping, .has_bias = false, .damps_means = true};
   return with_least_squares(weight, statistics, options, [&](const LeastSquares& problem) {
     return problem.to_weights(problem.solve(mask)).reshape(weight.shape());
   });

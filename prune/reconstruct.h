@@ -24,6 +24,8 @@ struct ReconstructOptions {
   /// A mask whose row groups the search starts from.
   const Mask* previous = nullptr;
   Variance variance = Variance::kAsFitted;
+  /// Whether the ridge term also counts what an input's mean adds to the outputs.
+  bool damps_means = false;
 };
 
 struct Reconstruction {

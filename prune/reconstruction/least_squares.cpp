@@ -30,7 +30,7 @@ double clipped_mean(std::vector<double> values) {
 /// [K]. A weight may move in proportion to the others in its column. So an input that is scaled up
 /// and its weights down gets the same fit, and one that is seldom active gets no huge weights.
 std::vector<double> ridge_terms(const Tensor& matrix, const LayerStatistics& statistics,
-                                double damping) {
+                                const ReconstructOptions& options) {
   std::vector<double> squares(matrix.dim(1));
   for (int64_t row = 0; row < matrix.dim(0); ++row) {
     const std::span weights = row_of(matrix, row);
@@ -40,9 +40,13 @@ std::vector<double> ridge_terms(const Tensor& matrix, const LayerStatistics& sta
   const double usual = mean_of(squares);
   std::ranges::replace(squares, 0.0, usual > 0 ? usual : 1.0);
   std::vector<double> effects = statistics.input_variance();
+  if (options.damps_means) {
+    std::ranges::transform(effects, statistics.input_mean(), effects.begin(),
+                           [](double variance, double mean) { return variance + mean * mean; });
+  }
   std::ranges::transform(effects, squares, effects.begin(), std::multiplies<>());
   const double effect = clipped_mean(std::move(effects));
-  for (double& square : squares) square = damping * effect / square;
+  for (double& square : squares) square = options.damping * effect / square;
   return squares;
 }
 
@@ -74,7 +78,7 @@ LeastSquares::LeastSquares(const Tensor& matrix, const LayerStatistics& statisti
   // A constant input still varies by its rounding, which must not be fitted.
   constexpr double kRoundingVariance = 1e-10;
   const std::vector<double> mean = statistics.input_mean();
-  units_ = ridge_terms(matrix, statistics, options.damping);
+  units_ = ridge_terms(matrix, statistics, options);
   for (int64_t j = 0; j < std::ssize(units_); ++j) {
     const double own = std::max(row_of(hessian_, j)[j], 0.F);
     const double ridge =

@@ -50,7 +50,7 @@ class Outputs:
                 continue
             rows = target.detach().reshape(-1, target.shape[-1])
             real = _real_rows(target, batch)
-            if target is self.logits(output):
+            if self.logits(output) is not None:
                 logits = rows[real] if target.dim() == 2 else rows[real][None]
                 noise = adopt(_engine.probe_gradient(lend(logits), batch.number)).flatten(0, -2)
             else:
