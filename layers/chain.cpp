@@ -14,7 +14,7 @@ class ActiveCache {
   ActiveCache& operator=(const ActiveCache&) = delete;
 
   static ChainCache*& current() {
-    thread_local ChainCache* cache = nullptr;
+    static thread_local ChainCache* cache = nullptr;
     return cache;
   }
 

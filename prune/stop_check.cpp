@@ -12,7 +12,7 @@ StopCheck::~StopCheck() {
 }
 
 StopCheck*& StopCheck::current() {
-  thread_local StopCheck* check = nullptr;
+  static thread_local StopCheck* check = nullptr;
   return check;
 }
 

@@ -24,6 +24,7 @@ class LayerwiseCut {
     sampler_.weigh(meter_);
     const std::map<size_t, PricedLayer> measured = pricing_.measure(meter_);
     std::vector<PricedLayer> priced;
+    priced.reserve(measured.size());
     for (const auto& [layer, price] : measured) priced.push_back(price);
     const std::vector<double> densities = share_by_error(priced, 1 - request_.config.sparsity);
     for (auto density = densities.begin(); const auto& [layer, price] : measured) {

@@ -112,6 +112,7 @@ std::vector<float> Sensitivity::importance(size_t layer) const {
                       static_cast<double>(track.squares.size());
   if (mean == 0) return {};
   std::vector<float> importance;
+  importance.reserve(track.squares.size());
   for (const double square : track.squares)
     importance.push_back(static_cast<float>((square + kFloor * mean) / track.positions));
   return importance;

@@ -26,6 +26,10 @@ def test_the_example_of_the_readme(fixtures, tmp_path, monkeypatch):
         wanted, fast = (model(**batch)[0][real] for model in (dense, variables["model"]))
         variables["shflbw"].torch.load(dense, "sparse.safetensors")
         masked = dense(**batch)[0][real]
-    assert repr(variables["model"]).count("SparseLinear") == 6
+    layers = [part for part in variables["model"].encoder.modules() if hasattr(part, "in_features")]
+    for layer in layers:
+        assert (type(layer).__name__ == "SparseLinear") == (
+            (layer.weight == 0).float().mean() > 0.1
+        )
     torch.testing.assert_close(fast, masked, atol=1e-4, rtol=0)
     assert torch.cosine_similarity(fast, wanted).mean() > 0.9
