@@ -159,7 +159,8 @@ TEST_F(PruneWithData, SaysThatTheAddressSpaceIsTooSmall) {
   const std::string model = dense_model("resnet");
   Program::AddressLimit limit{100};
   while (Program(limit, {"inspect", model}).wait().status != 0) {
-    if ((limit.megabytes += 20) > kMostMegabytes) GTEST_SKIP() << "it starts under no limit";
+    limit.megabytes += 20;
+    if (limit.megabytes > kMostMegabytes) GTEST_SKIP() << "it starts under no limit";
   }
   int failures = 0;
   for (; limit.megabytes < kMostMegabytes; limit.megabytes += 6, ++failures) {
