@@ -51,7 +51,7 @@ struct PruneConfig {
   Score score = Score::kMagnitude;
   /// After each cut, fit the kept weights by least squares to what the layer computed before it.
   bool refit = false;
-  /// The ridge term of the refit and of reconstruction, as a share of the inputs' mean square.
+  /// The strength of the ridge term in the refit and in reconstruction.
   double refit_damping = 0.01;
   /// For all that a cut learns from data.
   int64_t calibration_batches = 32;
