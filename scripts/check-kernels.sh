@@ -25,7 +25,8 @@ build_for() {
   if command -v ccache >/dev/null; then compiler=(ccache "${compiler[@]}"); fi
   local source
   for source in "$root"/core/{block_cache,conv_geometry,device,dtype,random,shape,tensor}.cpp \
-    "$root"/core/{cpu/{cpu_backend,isa,parallel,quota},text/{format,near_names}}.cpp \
+    "$root"/core/cpu/{address_space,cpu_backend,isa,parallel,quota}.cpp \
+    "$root"/core/text/{format,near_names}.cpp \
     "$root"/core/sparse/{byte_weights,mask,product_shape,sparse_matrix,cpu/*,int8/*,training/*}.cpp \
     "$root"/tests/emulation/*.cpp; do
     if [[ $source != */simd.cpp ]]; then echo "#include \"$source\""; fi
