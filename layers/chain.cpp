@@ -24,10 +24,26 @@ class ActiveCache {
 
 }  // namespace
 
+ChainTap::ChainTap(Function function)
+    : function_(std::move(function)), outer_(std::exchange(current(), this)) {}
+
+ChainTap::~ChainTap() {
+  current() = outer_;
+}
+
+const ChainTap*& ChainTap::current() {
+  static thread_local const ChainTap* tap = nullptr;
+  return tap;
+}
+
+Variable ChainTap::apply(const Variable& output) {
+  return current() != nullptr ? current()->function_(output) : output;
+}
+
 Variable run_chain(Variable x, size_t count, const ChainBlock& block, const Module* whole) {
   ChainCache* cache = ActiveCache::current();
   if (cache == nullptr) {
-    for (size_t index = 0; index < count; ++index) x = block(index, x);
+    for (size_t index = 0; index < count; ++index) x = ChainTap::apply(block(index, x));
     return x;
   }
   // Only the first chain can be resumed, and only if no other follows it.

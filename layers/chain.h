@@ -17,6 +17,26 @@ using ChainBlock = std::function<Variable(size_t index, const Variable& x)>;
 Variable run_chain(Variable x, size_t count, const ChainBlock& block,
                    const Module* whole = nullptr);
 
+/// While one exists, the output of each block that this thread runs without a ChainCache passes
+/// through its function.
+class ChainTap {
+ public:
+  using Function = std::function<Variable(const Variable& output)>;
+
+  explicit ChainTap(Function function);
+  ~ChainTap();
+  ChainTap(const ChainTap&) = delete;
+  ChainTap& operator=(const ChainTap&) = delete;
+
+  static Variable apply(const Variable& output);
+
+ private:
+  static const ChainTap*& current();
+
+  Function function_;
+  const ChainTap* outer_;
+};
+
 /// How far each chain of a model has come on one batch, and its value there.
 class ChainCache {
  public:

@@ -15,6 +15,7 @@ constexpr const char* kStepsKey = "steps";
 constexpr const char* kFirstMoment = "first_moment.";
 constexpr const char* kSecondMoment = "second_moment.";
 constexpr const char* kEntrySteps = "entry_steps.";
+constexpr const char* kStepScales = "step_scales.";
 
 }  // namespace
 
@@ -33,9 +34,11 @@ void Optimizer::step(double learning_rate) {
   ++steps_;
   for (size_t i = 0; i < variables_.size(); ++i) {
     const auto& [name, variable] = variables_[i];
-    const Tensor& value = variable.value();
     const Tensor grad = variable.grad();
     if (!grad.defined()) continue;
+    const bool is_scaled = moments_.contains(kStepScales + name);
+    // Applied to zeros, the rules give the update itself.
+    const Tensor value = is_scaled ? Tensor::zeros_like(grad) : variable.value();
     const double decay = ranks_[i] > 1 || config_.decay_vectors ? config_.weight_decay : 0;
     const Tensor first = moment(kFirstMoment + name, value);
     if (config_.kind == OptimizerConfig::Kind::kSgd) {
@@ -50,6 +53,7 @@ void Optimizer::step(double learning_rate) {
               value, grad, first, moment(kSecondMoment + name, value),
               moments_.contains(kEntrySteps + name) ? moment(kEntrySteps + name, value) : Tensor());
     }
+    if (is_scaled) add_product(variable.value(), value, moment(kStepScales + name, value));
   }
 }
 
@@ -70,6 +74,11 @@ double Optimizer::clip_gradients(double max_norm) const {
     for (const auto& [name, variable] : variables_) scale(variable.grad(), factor);
   }
   return norm;
+}
+
+void Optimizer::scale_steps(const std::string& name, Tensor scales) {
+  require(config_.weight_decay == 0, "scaled steps do not go with weight decay");
+  moments_[kStepScales + name] = std::move(scales);
 }
 
 void Optimizer::restart() {
@@ -97,7 +106,7 @@ void Optimizer::rebind(const std::string& name, Variable variable,
   const auto named = std::ranges::find(variables_, name, &NamedVariables::value_type::first);
   require(named != variables_.end(), "the optimizer has no variable '{}'", name);
   named->second = std::move(variable);
-  for (const char* prefix : {kFirstMoment, kSecondMoment, kEntrySteps}) {
+  for (const char* prefix : {kFirstMoment, kSecondMoment, kEntrySteps, kStepScales}) {
     const auto stored = moments_.find(prefix + name);
     if (stored != moments_.end()) stored->second = rearrange(stored->second);
   }

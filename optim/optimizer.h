@@ -37,6 +37,10 @@ class Optimizer {
   /// if that is positive and exceeded.
   double clip_gradients(double max_norm) const;
 
+  /// From now on, each entry of the named variable moves by so many times its update. The scales
+  /// are kept, saved and discarded like moments.
+  void scale_steps(const std::string& name, Tensor scales);
+
   /// Discards all moments and the step count.
   void restart();
   /// Zeroes the named variable's moments where u8 `keep` is zero, so that they cannot move an entry

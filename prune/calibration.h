@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <shflbw/core/collectives.h>
+#include <shflbw/prune/reconstruction/prices.h>
 #include <shflbw/prune/reconstruction/statistics.h>
 #include <shflbw/prune/schedule.h>
 
@@ -24,6 +25,8 @@ struct CutContext {
   decltype(ScheduleContext::note) note;
   decltype(ScheduleContext::calibration_batch) calibration_batch;
   decltype(ScheduleContext::run_workload) run_workload;
+  /// As in CutRequest.
+  Prices* prices = nullptr;
 };
 
 /// Undoes the side effects of calibration when it goes out of scope.

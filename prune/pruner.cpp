@@ -193,7 +193,8 @@ void Pruner::calibrate(const Targets& layers, const std::vector<MaskSpec>& specs
   const int64_t batches = config_.calibration_batches;
   std::map<const Weight*, double> multiply_adds;
   if (allocates) {
-    note("measuring what sparsity costs in " + layer_count(allocated_by_compute().size()));
+    if (context_.prices == nullptr || context_.prices->layers.empty())
+      note("measuring what sparsity costs in " + layer_count(allocated_by_compute().size()));
     if (!has_room_to_allocate(config_))
       note("min_density leaves no room to spread the sparsity, so every layer gets the same");
     multiply_adds = workload_of(context_, layers);
@@ -206,6 +207,7 @@ void Pruner::calibrate(const Targets& layers, const std::vector<MaskSpec>& specs
                         [this](Target& layer, Mask mask) { impose(layer, std::move(mask)); });
   CutRequest request = subject.request();
   request.ranks = ranks_;
+  request.prices = context_.prices;
   request.progress = now_and_then([this](const CutProgress& progress) { note(progress.text()); });
   if (allocates) allocate_in(request, subject, multiply_adds);
   const std::vector<LayerOutcome> outcomes =

@@ -26,7 +26,7 @@ function(shflbw_add_extension name library)
 endfunction()
 
 shflbw_add_extension(_engine shflbw::engine
-                     arrays.cpp engine.cpp kernel.cpp pruning.cpp weight_file.cpp)
+                     arrays.cpp engine.cpp kernel.cpp pruning.cpp training.cpp weight_file.cpp)
 shflbw_add_extension(_models shflbw::shflbw models.cpp)
 if(SKBUILD)
   install(TARGETS shflbw DESTINATION shflbw/bin)

@@ -4,6 +4,7 @@
 #include <functional>
 #include <iosfwd>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -56,6 +57,9 @@ struct SampleRequest {
   /// As in EvalRequest.
   std::string tokenize = {};
   std::vector<std::string> columns = {};
+  /// If it is given, the sample also has the examples for so many steps of recovery, as far as the
+  /// data goes.
+  std::optional<int64_t> recovery_steps = {};
 };
 
 struct Sample {
@@ -63,6 +67,12 @@ struct Sample {
   std::unique_ptr<Task> task;
   /// If false there are no labels or references, and the dense model's answers stand in for them.
   bool has_answers = false;
+  /// How many examples calibrate, and how many are scored.
+  int64_t calibrating = 0;
+  int64_t scored = 0;
+  /// Null unless it was asked for. It trains on the calibrating examples and others, varied, and
+  /// its validation batches are some of those that are scored.
+  std::unique_ptr<Task> recovery;
 };
 
 /// How many of `available` examples calibrate, if the rest must serve for scoring. So many `copies`

@@ -55,9 +55,19 @@ class PruneCommand final : public Command {
     add_weight_input(options, input_, "WEIGHTS",
                      "A model, a PyTorch or safetensors file, or a model's folder");
     output_.declare(options);
-    options.add("--sparsity", sparsity_, "The share to prune: 0.75 or 75%")
-        .required()
-        .value_name("S");
+    options.add("--sparsity", sparsity_, "The share to prune: 0.75 or 75%").value_name("S");
+    options
+        .add("--max-drop", max_drop_,
+             "With data, in place of --sparsity: the deepest cut that loses no more of the score")
+        .range(0, 100)
+        .value_name("POINTS");
+    options
+        .add("--recover", recovery_steps_,
+             "With data: steps of training towards the dense model after a cut; by default 0, or "
+             "500 with --max-drop")
+        .range(0, 1e9)
+        .value_name("N");
+    options.add("--resume", resumes_, "Goes on with a --recover or --max-drop that was stopped");
     options.add("--vector", config_.vector, "Rows that share their columns").value_name("V");
     options.add("--pattern", pattern_, "What is kept or pruned together")
         .choices(spellings_of(pattern_choices()));
@@ -103,17 +113,20 @@ class PruneCommand final : public Command {
         "fine-tunes.\n"
         "\nExamples:\n"
         "  shflbw prune resnet50.pth -o sparse.safetensors --sparsity 50% --data pictures\n"
+        "  shflbw prune resnet50.pth -o sparse.safetensors --max-drop 1 --data pictures\n"
         "  shflbw prune en-de.safetensors -o sparse.safetensors --sparsity 50% --source text.en\n"
         "  shflbw prune any.pth -o cut.safetensors --sparsity 75% --exclude conv1 --exclude fc";
   }
 
   void run(const Console& console) override {
-    const double asked = parse_sparsity_option(sparsity_);
+    const double asked = asked_sparsity();
     output_.check(input_.path);
     for (const auto& examples : {sample_.data, sample_.source}) output_.check_spares(examples);
     for (const auto& references : sample_.references) output_.check_spares(references);
     if (!sample_.data.empty() || !sample_.source.empty()) {
       reconstruct_model(asked, console);
+    } else if (is_compressing()) {
+      fail_input("--max-drop and --recover need --data or --source");
     } else if (!sample_.references.empty() || sample_.count > 0 || sample_.limit > 0 ||
                !allocation_.empty()) {
       fail_input("--reference, --samples, --limit and --allocation need --data or --source");
@@ -125,7 +138,51 @@ class PruneCommand final : public Command {
   }
 
  private:
+  bool has_budget() const { return max_drop_ >= 0; }
+  bool is_compressing() const { return has_budget() || recovery_steps_ > 0; }
+
+  /// Under a budget, that of the first trial.
+  double asked_sparsity() const {
+    if (has_budget() == !sparsity_.empty()) {
+      fail_input("{}", has_budget() ? "give --sparsity or --max-drop, not both"
+                                    : "--sparsity is required, or else --max-drop");
+    }
+    if (resumes_ && !is_compressing()) fail_input("--resume needs --recover or --max-drop");
+    if (!has_budget()) return parse_sparsity_option(sparsity_);
+    if (!has_sparse_kernel(value_in(pattern_choices(), pattern_)))
+      fail_input("--max-drop seeks speed, which {} does not give; leave out --pattern", pattern_);
+    return prune::Budget().next_sparsity({}).value_or(0);
+  }
+
+  std::optional<CompressionRequest> compression(std::ostream& log) const {
+    if (!is_compressing()) return std::nullopt;
+    CompressionRequest request{recovery_steps_ < 0 ? prune::kUsualTrialSteps : recovery_steps_,
+                               has_budget() ? std::optional(max_drop_) : std::nullopt,
+                               output_.work_file(), resumes_};
+    if (request.work_file.empty()) {
+      log << "warning: the output is no file, so no work can be saved beside it\n";
+    } else if (!resumes_ && exists(request.work_file)) {
+      fail_input("{} holds the work of a stopped run; add --resume, or delete it to start anew",
+                 request.work_file.string());
+    }
+    request.settings = Json::object({{"sparsity", sparsity_},
+                                     {"max-drop", request.max_drop},
+                                     {"recover", request.steps},
+                                     {"vector", config_.vector},
+                                     {"pattern", pattern_},
+                                     {"search", search_},
+                                     {"include", included_},
+                                     {"exclude", excluded_},
+                                     {"samples", sample_.count},
+                                     {"tokenize", sample_.tokenize},
+                                     {"allocation", allocation_},
+                                     {"seed", seed_}})
+                           .dump();
+    return request;
+  }
+
   void reconstruct_model(double asked, const Console& console) const {
+    const std::optional<CompressionRequest> request = compression(console.err);
     const WeightFile weights = import_weights(input_, console.err);
     output_.check_writable(weights);
     const std::unique_ptr<Model> model = model_of(weights, console);
@@ -136,9 +193,10 @@ class PruneCommand final : public Command {
       WeightFile file = to_weight_file(*model);
       copy_origin(weights, file);
       written = output_.write(file, console, output);
+      if (request && !request->work_file.empty()) std::filesystem::remove(request->work_file);
     };
     RunResults results = cut_on_sample(*model, sample_, reconstruct_config(asked, model->network()),
-                                       save, console.err);
+                                       request, save, {console.err, console.err_is_terminal});
     results.model_bytes = output_.bytes();
 
     Table table({"layer", "shape", "sparsity", "speed-up"}, "llrr");
@@ -149,7 +207,12 @@ class PruneCommand final : public Command {
     }
     Json result = summary_json(results);
     result.set("has_answers", results.has_answers).set("output", output_.path().string());
-    console.print(result, table.str() + headline_text(results) + written);
+    std::string text = results.is_pruned() ? table.str() : "";
+    if (results.budget) {
+      result.set("budget", budget_json(*results.budget));
+      text += "\n" + results.budget->budget.describe(results.budget->trials) + "\n";
+    }
+    console.print(result, text + headline_text(results) + written);
   }
 
   std::unique_ptr<Model> model_of(const WeightFile& weights, const Console& console) const {
@@ -225,6 +288,10 @@ class PruneCommand final : public Command {
   WeightOutput output_;
   PruneConfig config_;
   std::string sparsity_;
+  /// Both are negative if they were not given.
+  double max_drop_ = -1;
+  int64_t recovery_steps_ = -1;
+  bool resumes_ = false;
   std::string pattern_ = spelling_in(pattern_choices(), config_.pattern);
   std::string search_ = spelling_in(search_choices(), config_.search);
   std::vector<std::string> included_;

@@ -100,6 +100,13 @@ std::string WeightOutput::write(const WeightFile& file, const Console& console,
   return fmt::format("Wrote {} ({} format, {})\n", path_.string(), format_, format_bytes(bytes()));
 }
 
+fs::path WeightOutput::work_file() const {
+  std::error_code error;
+  if (fs::is_other(path_, error)) return {};
+  const fs::path whole = fs::absolute(path_).lexically_normal();
+  return (whole.has_filename() ? whole : whole.parent_path()).string() + ".work";
+}
+
 int64_t WeightOutput::bytes() const {
   const fs::path written = weights_at(path_);
   return static_cast<int64_t>(fs::is_regular_file(written) ? fs::file_size(written) : 0);

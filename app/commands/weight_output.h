@@ -24,6 +24,8 @@ class WeightOutput {
   std::string write(const WeightFile& file, const Console& console, Json& result) const;
 
   const std::filesystem::path& path() const { return path_; }
+  /// Beside the output, for work that can be resumed. Empty if the output is a pipe or a device.
+  std::filesystem::path work_file() const;
   /// The size of the weights that were written; 0 if they went to a pipe or a device.
   int64_t bytes() const;
 

@@ -17,18 +17,19 @@ class LayerwiseCut {
         meter_(request.progress) {
     for (const SubjectLayer& layer : request.layers)
       outcomes_.push_back({layer.spec.sparsity, layer.is_allocated});
-    meter_.expect(sampler_.weighing_work() + pricing_.work());
+    meter_.expect(sampler_.weighing_work() + (prices().layers.empty() ? pricing_.work() : 0));
   }
 
   std::vector<LayerOutcome> allocate() {
     sampler_.weigh(meter_);
-    const std::map<size_t, PricedLayer> measured = pricing_.measure(meter_);
+    std::map<size_t, PricedLayer>& measured = prices().layers;
+    if (measured.empty()) measured = pricing_.measure(meter_);
     std::vector<PricedLayer> priced;
     priced.reserve(measured.size());
     for (const auto& [layer, price] : measured) priced.push_back(price);
     const std::vector<double> densities = share_by_error(priced, 1 - request_.config.sparsity);
     for (auto density = densities.begin(); const auto& [layer, price] : measured) {
-      const auto size = request_.layers[layer].rows * request_.layers[layer].columns;
+      const auto size = request_.layers.at(layer).rows * request_.layers[layer].columns;
       const int64_t pruned = size - kept_budget(size, 1 - *density++);
       outcomes_[layer] = {static_cast<double>(pruned) / static_cast<double>(size)};
     }
@@ -61,6 +62,8 @@ class LayerwiseCut {
   }
 
  private:
+  Prices& prices() { return request_.prices != nullptr ? *request_.prices : own_prices_; }
+
   MaskSpec spec_of(size_t layer) const {
     MaskSpec spec = request_.layers[layer].spec;
     spec.sparsity = outcomes_[layer].sparsity;
@@ -121,6 +124,7 @@ class LayerwiseCut {
   Sampler sampler_;
   Pricing pricing_;
   WorkMeter meter_;
+  Prices own_prices_;
   std::vector<LayerOutcome> outcomes_;
 };
 

@@ -7,6 +7,7 @@
 
 #include <shflbw/core/collectives.h>
 #include <shflbw/prune/config.h>
+#include <shflbw/prune/reconstruction/prices.h>
 #include <shflbw/prune/reconstruction/progress.h>
 #include <shflbw/prune/reconstruction/subject.h>
 
@@ -23,6 +24,8 @@ struct CutRequest {
   ProgressReport progress;
   /// They all make the same call, each with its own copy of the model, and get the same bits.
   Ranks* ranks = &single_process();
+  /// If it is not null, the allocation goes by these, or leaves its own here if they are empty.
+  Prices* prices = nullptr;
 };
 
 struct LayerOutcome {

@@ -8,6 +8,7 @@
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
+#include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
 
 #include <shflbw/python/arrays.h>
@@ -16,6 +17,7 @@ namespace shflbw::python {
 
 void bind_pruning(nb::module_& module);
 void bind_kernel(nb::module_& module);
+void bind_training(nb::module_& module);
 void bind_weight_file(nb::module_& module);
 
 }  // namespace shflbw::python

@@ -102,7 +102,8 @@ class PythonSubject final : public prune::Subject {
 };
 
 std::vector<LayerOutcome> cut_in_python(nb::handle subject, std::vector<SubjectLayer> layers,
-                                        double sparsity, int64_t batches, nb::handle progress) {
+                                        double sparsity, int64_t batches, nb::handle progress,
+                                        prune::Prices& prices) {
   const nb::gil_scoped_release without_gil;
   const prune::StopCheck signals([] {
     const nb::gil_scoped_acquire with_gil;
@@ -110,6 +111,7 @@ std::vector<LayerOutcome> cut_in_python(nb::handle subject, std::vector<SubjectL
   });
   prune::CutRequest request{std::move(layers), {.sparsity = sparsity}};
   request.config.calibration_batches = batches;
+  request.prices = &prices;
   request.progress = [progress](const prune::CutProgress& now) {
     const nb::gil_scoped_acquire with_gil;
     progress(now.phase, now.done, now.total, now.text());
@@ -142,6 +144,12 @@ void bind_layerwise(nb::module_& module) {
       .def_ro("batches", &LayerOutcome::batches)
       .def_ro("positions", &LayerOutcome::positions)
       .def_ro("error", &LayerOutcome::error);
+  nb::class_<prune::Prices>(module, "Prices")
+      .def(nb::init<>())
+      .def("to_json", &prune::Prices::to_json)
+      .def_static("from_json", [](const std::string& text, const std::string& source) {
+        return prune::Prices::from_json(text, source);
+      });
   module.def("cut_layers", cut_in_python);
   module.def(
       "probe_gradient",

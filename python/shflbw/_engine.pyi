@@ -62,12 +62,18 @@ class LayerOutcome:
     positions: int
     error: float
 
+class Prices:
+    def to_json(self) -> str: ...
+    @staticmethod
+    def from_json(text: str, source: str, /) -> Prices: ...
+
 def cut_layers(
     subject: object,
     layers: Sequence[SubjectLayer],
     sparsity: float,
     batches: int,
     progress: Callable[[str, int, int, str], None],
+    prices: Prices,
     /,
 ) -> list[LayerOutcome]:
     """`subject` is a shflbw.torch._subject.Subject. `progress` also gets a line to print."""
@@ -83,6 +89,59 @@ class Kernel:
     @property
     def description(self) -> str: ...
 
+class TrainingKernel:
+    """See core/training_kernel.h. Inputs have their features last."""
+
+    def values(self) -> _Capsule: ...
+    def kept_of(self, whole: _Capsule, /) -> _Capsule: ...
+    def whole_of(self, kept: _Capsule, /) -> _Capsule: ...
+    def forward(self, input: _Capsule, bias: _Capsule | None, /) -> _Capsule: ...
+    def backward(
+        self, input: _Capsule, output_grad: _Capsule, needs_input_grad: bool, /
+    ) -> tuple[_Capsule | None, _Capsule]:
+        """The gradients of the input and of the values."""
+
+def pack_for_training(weight: _Capsule, mask: Mask, window: _Window, /) -> TrainingKernel: ...
+def pays_to_train_sparse(mask: Mask, /) -> bool: ...
+
+# These mirror prune/recovery/settings.h and budget.h.
+RECOVERY_RATE: float
+RECOVERY_BETAS: tuple[float, float]
+RECOVERY_EPSILON: float
+PULL_STRENGTH: float
+MOST_TRIALS: int
+USUAL_TRIAL_STEPS: int
+
+def recovery_temperature(has_token_logits: bool, /) -> float: ...
+def recovery_rate_factor(step: int, steps: int, /) -> float: ...
+def step_scales(parameter: _Capsule, /) -> _Capsule: ...
+
+class Trial:
+    def __init__(self, sparsity: float, score: float, noise: float, speedup: float, /) -> None: ...
+
+class Budget:
+    def __init__(self, dense_score: float, max_drop: float, /) -> None: ...
+    def allows(self, trial: Trial, /) -> bool: ...
+    def next_sparsity(self, trials: Sequence[Trial], /) -> float | None: ...
+    def choice(self, trials: Sequence[Trial], /) -> int | None: ...
+    def describe(self, trials: Sequence[Trial], /) -> str: ...
+    def describe_one(self, trial: Trial, /) -> str: ...
+
+class Effort:
+    def __init__(
+        self,
+        batch_seconds: float,
+        batch_multiply_adds: float,
+        calibration_batches: int,
+        cuts: int,
+        steps: int,
+        scoring_seconds: float,
+        /,
+    ) -> None: ...
+
+def score_noise(dense_score: float, changed_share: float, examples: int, /) -> float: ...
+def seconds_for(effort: Effort, layers: Sequence[PlannedLayer], /) -> float: ...
+def format_duration(seconds: float, /) -> str: ...
 def write_weights(
     file: str | os.PathLike[str],
     tensors: dict[str, _Capsule],

@@ -55,6 +55,16 @@ void label_with_predictions(ImageSet& set, const ImageModel& model,
   }
 }
 
+/// Mild, since the dense model should see pictures like those that it will be given.
+Augmentation variety_for(ImageSize size) {
+  constexpr int64_t kSmallestToRescale = 64;
+  const bool rescales = std::min(size.height, size.width) >= kSmallestToRescale;
+  return {.crop = rescales ? Augmentation::Crop::kResized : Augmentation::Crop::kPadded,
+          .padding = size.height / 8,
+          .min_area = 0.6,
+          .flip = true};
+}
+
 }  // namespace
 
 Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) const {
@@ -72,7 +82,12 @@ Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) 
   splits.use = has_labels ? ImageSplits::Use::kLabelledSample : ImageSplits::Use::kUnlabelledSample;
   if (!has_labels) log_reading(splits.train, log);
 
-  const int64_t count = request.count > 0 ? request.count : kUsualCount;
+  // The backward pass holds all of a batch's activations, so batches are small.
+  const ImageLoaderOptions options{.batch_size = std::max<int64_t>(2, usual_batch_size() / 2),
+                                   .bad_images = BadImages::kSkip};
+  const int64_t calibrating = request.count > 0 ? request.count : kUsualCount;
+  const int64_t count =
+      std::max(calibrating, request.recovery_steps.value_or(0) * options.batch_size);
   const int64_t limit = request.limit > 0 ? request.limit : kUsualLimit;
   bool has_own_test = has_labels && !splits.has_one_source();
   std::set<size_t> seen;
@@ -93,13 +108,23 @@ Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) 
         split_off(splits.test, calibration_share(splits.test.size(), copies, count, request.data));
     keep_at_most(splits.test, limit);
   }
-  // The backward pass holds all of a batch's activations, so batches are small.
-  const ImageLoaderOptions options{.batch_size = std::max<int64_t>(2, usual_batch_size() / 2),
-                                   .bad_images = BadImages::kSkip};
   if (!has_labels) label_with_predictions(splits.test, *this, options);
-  return {make_image_task(*this, std::move(splits), options,
-                          {.log = log, .device = network_->device()}),
-          has_labels};
+
+  const TaskContext context{.log = log, .device = network_->device()};
+  Sample sample{.has_answers = has_labels, .scored = splits.test.size()};
+  if (request.recovery_steps) {
+    constexpr int64_t kMostCompared = 512;
+    ImageSplits pool = splits;
+    pool.validation = pool.test;
+    keep_at_most(pool.validation, kMostCompared);
+    ImageLoaderOptions varied = options;
+    varied.augmentation = variety_for(config_.preprocessing.size);
+    sample.recovery = make_image_task(*this, std::move(pool), varied, context);
+    keep_at_most(splits.train, calibrating);
+  }
+  sample.calibrating = splits.train.size();
+  sample.task = make_image_task(*this, std::move(splits), options, context);
+  return sample;
 }
 
 }  // namespace shflbw

@@ -11,6 +11,7 @@
 #include <shflbw/core/ops/lstm.h>
 #include <shflbw/core/ops/optimizer_steps.h>
 #include <shflbw/core/ops/pooling.h>
+#include <shflbw/core/ops/pull.h>
 #include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/ops/top_tokens.h>
 #include <shflbw/core/random.h>
@@ -137,6 +138,9 @@ void check_indexing_and_losses(const OpRunner& run) {
       const Tensor labels = ids_like(x, {44, -1, 0});
       const Tensor teacher = Random(1).normal_tensor({3, classes}, 2).to(labels.device());
       return add(cross_entropy(x[0], labels), taught_loss(x[0], labels, 0.1F, {teacher, 2, 0.6F}));
+    });
+    run.gradients("pull", {{2, 3, classes}}, [&](const Inputs& x) {
+      return pulled_towards(x[0], Random(1).normal_tensor(x[0].shape()).to(x[0].device()), 2);
     });
     run.values("top tokens", {{3, classes}}, [&](const Inputs& x) {
       const TopTokens top = top_tokens(x[0].value(), Tensor::zeros({classes}, x[0].device()), 4, 1);

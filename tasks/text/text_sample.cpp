@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <ostream>
 #include <unordered_set>
+#include <utility>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/random.h>
@@ -27,21 +28,21 @@ std::vector<size_t> drawn_lines(const Sentences& lines) {
   return numbers;
 }
 
+constexpr int64_t kSampleBatchTokens = 1024;
+
 class SampledText final : public Task {
  public:
-  SampledText(const TextModel& model, const Sentences& sources, const Sentences& targets,
-              TestText test, const ScoreOptions& scoring, std::ostream& log)
-      : model_(model), test_(std::move(test)), scoring_(scoring), log_(log) {
-    constexpr int64_t kBatchTokens = 1024;
-    std::vector<PairLengths> lengths;
-    for (size_t i = 0; i < sources.size(); ++i) {
-      sources_.push_back(encode(sources[i], Side::kSource));
-      targets_.push_back(encode(targets[i], Side::kTarget));
-      lengths.push_back({static_cast<int32_t>(sources_[i].size() + 1),
-                         static_cast<int32_t>(targets_[i].size() + 1)});
-    }
-    batches_ = LengthBatcher(lengths, kBatchTokens).batches(0, 0);
-  }
+  SampledText(const TextModel& model, std::span<const std::string> sources,
+              std::span<const std::string> targets, TestText test, const ScoreOptions& scoring,
+              std::ostream& log)
+      : model_(model),
+        test_(std::move(test)),
+        scoring_(scoring),
+        log_(log),
+        sources_(encode_all(sources, Side::kSource)),
+        targets_(encode_all(targets, Side::kTarget)),
+        batcher_(pair_lengths(), kSampleBatchTokens),
+        batches_(batcher_.batches(0, epoch_)) {}
 
   std::string metric() const override { return "bleu"; }
   std::string unit() const override { return "tokens"; }
@@ -51,7 +52,8 @@ class SampledText final : public Task {
   }
 
   int64_t batches_per_epoch() const override { return std::ssize(batches_); }
-  Batch training_batch(int64_t /*epoch*/, int64_t index, const BatchShare& share) override {
+  Batch training_batch(int64_t epoch, int64_t index, const BatchShare& share) override {
+    if (std::exchange(epoch_, epoch) != epoch) batches_ = batcher_.batches(0, epoch);
     TextBatchBuilder builder(model_.tokenizer().special_tokens());
     for (const int32_t pair : batches_.at(index)) builder.add(sources_[pair], targets_[pair]);
     return builder.part(share.part, share.parts, model_.network().device());
@@ -59,7 +61,18 @@ class SampledText final : public Task {
 
   bool has(Split split) const override { return split == Split::kTest; }
   void for_each_validation_batch(const Ranks& /*ranks*/,
-                                 const std::function<void(const Batch&)>& /*visit*/) override {}
+                                 const std::function<void(const Batch&)>& visit) override {
+    constexpr size_t kAtOnce = 16;
+    const Sentences& sources = test_.sources.lines;
+    for (size_t first = 0; first < sources.size(); first += kAtOnce) {
+      TextBatchBuilder builder(model_.tokenizer().special_tokens());
+      for (size_t i = first; i < std::min(first + kAtOnce, sources.size()); ++i) {
+        builder.add(encode(sources[i], Side::kSource),
+                    encode(test_.references.front().lines[i], Side::kTarget));
+      }
+      visit(builder.part(0, 1, model_.network().device()));
+    }
+  }
   Scores evaluate(Model& model, Split /*split*/, Ranks& ranks) override {
     return dynamic_cast<TextModel&>(model).score(test_, model_.settings().decoding, scoring_, ranks,
                                                  log_);
@@ -77,12 +90,29 @@ class SampledText final : public Task {
     return tokens;
   }
 
+  std::vector<TokenIds> encode_all(std::span<const std::string> lines, Side side) const {
+    std::vector<TokenIds> encoded;
+    for (const std::string& line : lines) encoded.push_back(encode(line, side));
+    return encoded;
+  }
+
+  std::vector<PairLengths> pair_lengths() const {
+    std::vector<PairLengths> lengths(sources_.size());
+    for (size_t i = 0; i < lengths.size(); ++i) {
+      lengths[i] = {static_cast<int32_t>(sources_[i].size() + 1),
+                    static_cast<int32_t>(targets_[i].size() + 1)};
+    }
+    return lengths;
+  }
+
   const TextModel& model_;
   TestText test_;
   ScoreOptions scoring_;
   std::ostream& log_;
   std::vector<TokenIds> sources_;
   std::vector<TokenIds> targets_;
+  LengthBatcher batcher_;
+  int64_t epoch_ = 0;
   std::vector<LengthBatcher::Batch> batches_;
 };
 
@@ -100,8 +130,12 @@ Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) c
       std::ranges::count_if(all.sources.lines, [](const auto& line) { return !is_blank(line); }) -
       std::ssize(drawn);
   warn_of_copies(copies, files.source, log);
+  // Translating a sentence costs more than a step on it, so a recovery sees each several times.
+  constexpr int64_t kNewSentencesAStep = 16;
+  const int64_t calibrating = request.count > 0 ? request.count : kUsualCount;
   const int64_t count = calibration_share(
-      std::ssize(drawn), copies, request.count > 0 ? request.count : kUsualCount, files.source);
+      std::ssize(drawn), copies,
+      std::max(calibrating, request.recovery_steps.value_or(0) * kNewSentencesAStep), files.source);
   const int64_t limit =
       std::min(std::ssize(drawn) - count, request.limit > 0 ? request.limit : kUsualLimit);
   drawn.resize(count + limit);
@@ -121,9 +155,14 @@ Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) c
     warn_of_unspaced_text(answers.lines, answers.name, scoring.tokenizer, "--tokenize ", log);
   }
   const Sentences targets = translator.translate(sources);
-  return {
-      std::make_unique<SampledText>(*this, sources.lines, targets, std::move(test), scoring, log),
-      has_answers};
+  const auto task_on = [&](int64_t pairs) {
+    return std::make_unique<SampledText>(*this, std::span(sources.lines).first(pairs),
+                                         std::span(targets).first(pairs), test, scoring, log);
+  };
+  Sample sample{task_on(std::min(calibrating, count)), has_answers, std::min(calibrating, count),
+                limit};
+  if (request.recovery_steps) sample.recovery = task_on(count);
+  return sample;
 }
 
 }  // namespace shflbw

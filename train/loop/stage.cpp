@@ -11,6 +11,7 @@
 #include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/prune/recovery/settings.h>
 #include <shflbw/prune/schedule_setup.h>
 #include <shflbw/train/loop/pending_losses.h>
 #include <shflbw/train/loop/stage.h>
@@ -50,6 +51,11 @@ void prepare_teacher(Module& teacher, DType storage) {
 
 }  // namespace
 
+void evaluate_as_trained(Module& network, Kernels on_cpu) {
+  if (network.device() == Device::kCpu) return network.pack(on_cpu);
+  network.set_training(false);
+}
+
 bool StepResult::is_finite() const {
   return std::isfinite(loss.sum) && std::isfinite(gradient_norm);
 }
@@ -66,11 +72,17 @@ Stage::Stage(const StagePlan& plan, Module& network, Task& task, uint64_t seed,
       ranks_(&ranks),
       may_compact_(plan.config.update.sparse_kernels),
       weights_(network.weights()),
-      optimizer_(plan.config.update.optimizer, network.learned_variables()),
+      recovery_(plan.config.recovers() && teacher_
+                    ? std::make_unique<prune::Recovery>(network, teacher_->network())
+                    : nullptr),
+      optimizer_(recovery_ ? recovery_->make_optimizer()
+                           : Optimizer(plan.config.update.optimizer, network.learned_variables())),
       schedule_(std::make_unique<Schedule>(plan.steps)),
       keeper_(plan.config.validation, network, ceil_div(plan.steps, plan.steps_per_epoch)) {
   network.set_training(true);
-  if (teacher_) prepare_teacher(teacher_->network(), plan.config.loss.teacher_weights);
+  if (teacher_)
+    prepare_teacher(teacher_->network(),
+                    recovery_ ? DType::kF32 : plan.config.loss.teacher_weights);
   if (may_compact_ && !have_same_kernels(ranks, network.device())) {
     may_compact_ = false;
     if (note_ && network.device() == Device::kCpu)
@@ -102,6 +114,7 @@ void Stage::expand_weights() {
 }
 
 Variable Stage::batch_loss(const Batch& batch, bool with_teacher) {
+  if (recovery_) return recovery_->loss(batch.forward, batch.labels);
   const LossConfig& config = plan_.config.loss;
   std::optional<NoDropout> no_dropout;
   if (!config.dropout) no_dropout.emplace();
@@ -172,6 +185,7 @@ LossSum Stage::accumulate_gradients(int64_t step) {
 
 double Stage::learning_rate(int64_t step) const {
   const UpdateConfig& update = plan_.config.update;
+  if (recovery_) return update.learning_rate * prune::recovery_rate_factor(step, plan_.steps);
   const RateWindow window = schedule_->rate_window(step);
   RateSchedule rate = update.rate;
   if (update.warmup_share > 0) {
@@ -181,10 +195,13 @@ double Stage::learning_rate(int64_t step) const {
 }
 
 StepResult Stage::take_step(int64_t step) {
+  // Dropout and the statistics of a batch would only add noise to what the dense model shows.
+  if (recovery_) network_.set_training(false);
   choose_kernels();
   if (ranks().size() > 1) exchange_.emplace(network_, ranks());
   StepResult result{.loss = accumulate_gradients(step), .learning_rate = learning_rate(step)};
   exchange_.reset();
+  if (recovery_) recovery_->clear_frozen_gradients();
   if (!result.is_finite()) return result;
   result.gradient_norm = update_weights({step, result.learning_rate, plan_.config.update.clip_norm},
                                         weights_, optimizer_, *schedule_);

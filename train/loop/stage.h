@@ -6,6 +6,7 @@
 #include <optional>
 #include <string>
 
+#include <shflbw/prune/recovery/recovery.h>
 #include <shflbw/prune/schedule.h>
 #include <shflbw/train/loop/checkpoint.h>
 #include <shflbw/train/loop/gradient_exchange.h>
@@ -22,6 +23,11 @@ struct StepResult {
 
   bool is_finite() const;
 };
+
+/// Evaluation mode in the precision of training, for validation and the teacher. Packed kernels
+/// have that precision on the CPU, but on a GPU they have 16 bits, which a sound model can
+/// overflow.
+void evaluate_as_trained(Module& network, Kernels on_cpu);
 
 /// The optimizer, the pruning schedule and the steps of one stage, of any type.
 class Stage {
@@ -71,6 +77,8 @@ class Stage {
   /// Lasts for a step, and is absent for a single rank.
   std::optional<GradientExchange> exchange_;
   std::vector<Named<Weight>> weights_;
+  /// Null unless the stage recovers.
+  std::unique_ptr<prune::Recovery> recovery_;
   Optimizer optimizer_;
   std::unique_ptr<Schedule> schedule_;
   WeightKeeper keeper_;

@@ -26,14 +26,6 @@ bool has_finite_parameters(const Module& network) {
   });
 }
 
-/// Evaluation mode in the precision of training, for validation and the teacher. Packed kernels
-/// have that precision on the CPU, but on a GPU they have 16 bits, which a sound model can
-/// overflow.
-void evaluate_as_trained(Module& network, Kernels on_cpu) {
-  if (network.device() == Device::kCpu) return network.pack(on_cpu);
-  network.set_training(false);
-}
-
 /// The mean loss of a network in evaluation mode, without smoothing.
 double validation_loss(Module& network, Task& task, Ranks& ranks) {
   const NoGrad no_grad;

@@ -35,7 +35,8 @@ int64_t stage_state_bytes(const StagePlan& stage, const Module& network) {
   int64_t copies = 2;  // With the gradients.
   copies += config.update.optimizer.kind == OptimizerConfig::Kind::kSgd ? 1 : 2;
   if (config.validation.keep != ValidationConfig::Keep::kLast) copies += 1;
-  if (stage.distills) copies += 2;  // The teacher, plain and packed.
+  if (config.recovers()) copies += 1;  // The step scales.
+  if (stage.distills) copies += 2;     // The teacher, plain and packed.
   return copies * kFloatBytes * network.learned_count() +
          (config.schedule ? schedule_bytes(*config.schedule, config.prune, network) : 0);
 }

@@ -1,5 +1,6 @@
 #include <algorithm>
 
+#include <shflbw/prune/recovery/settings.h>
 #include <shflbw/train/plan/prune_config.h>
 #include <shflbw/train/plan/run_config.h>
 
@@ -106,18 +107,31 @@ void read_stage_length(const Section& section, StageConfig& stage) {
   if (unit.empty()) section.fail("epochs", "or 'steps' is required");
 }
 
+/// Recovery has an optimizer and a loss of its own, so it inherits only how a step is computed.
+void read_recovery(const Section& section, StageConfig& stage) {
+  const Section optimizer = section.overrides("optimizer");
+  UpdateConfig update = recovery_stage(0).update;
+  update.learning_rate = optimizer.number("lr", update.learning_rate, Range::positive());
+  update.accumulate = optimizer.integer("accumulate", stage.update.accumulate, {1, 65536});
+  update.sparse_kernels = optimizer.flag("sparse_kernels", stage.update.sparse_kernels);
+  stage.update = update;
+}
+
 /// `stage` comes with the settings of the top level.
 StageConfig read_stage(const Section& section, StageConfig stage) {
-  stage.type = section.keyword("type", kRequired,
-                               {"train", "prune", "finetune", "admm", "gradual", "grow_and_prune"});
+  stage.type = section.keyword(
+      "type", kRequired,
+      {"train", "prune", "finetune", "recover", "admm", "gradual", "grow_and_prune"});
   if (stage.type.empty()) {
     section.ignore_rest();
     return stage;
   }
   stage.schedule = read_schedule_config(stage.type, section);
   if (stage.schedule) stage.prune = read_prune_config(section.overrides("prune"), stage.prune);
-  if (stage.type != "prune") {
-    read_stage_length(section, stage);
+  if (stage.type != "prune") read_stage_length(section, stage);
+  if (stage.recovers()) {
+    read_recovery(section, stage);
+  } else if (stage.type != "prune") {
     stage.update = read_update(section.overrides("optimizer"), stage.update);
     stage.loss = read_loss(section.overrides("loss"), stage.loss);
   }
@@ -142,6 +156,13 @@ CheckpointConfig read_checkpoint_config(const Section& section) {
 }
 
 }  // namespace
+
+StageConfig recovery_stage(int64_t steps) {
+  return {
+      .type = "recover",
+      .steps = steps,
+      .update = {.optimizer = prune::kRecoveryOptimizer, .learning_rate = prune::kRecoveryRate}};
+}
 
 int64_t RunConfig::dense_stage_count() const {
   const auto prunes = [](const StageConfig& stage) { return stage.schedule.has_value(); };

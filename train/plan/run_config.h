@@ -62,12 +62,17 @@ struct StageConfig {
   UpdateConfig update;
   LossConfig loss;
   ValidationConfig validation;
-  /// Absent for `train` and `finetune`, which leave the masks as they are.
+  /// Absent for `train`, `finetune` and `recover`, which leave the masks as they are.
   std::optional<ScheduleConfig> schedule;
   PruneConfig prune;
   /// Its own keys, with defaults filled in.
   Json resolved;
+
+  bool recovers() const { return type == "recover"; }
 };
+
+/// A `recover` stage as it is by default.
+StageConfig recovery_stage(int64_t steps);
 
 struct CheckpointConfig {
   /// 0 turns either off. A checkpoint also follows each stage.

@@ -1,5 +1,7 @@
 #include <algorithm>
 #include <cmath>
+#include <span>
+#include <utility>
 
 #include <shflbw/core/check.h>
 #include <shflbw/prune/schedule_setup.h>
@@ -25,9 +27,17 @@ void check_stage_needs(const StagePlan& stage, const RunPlan& plan, const Task& 
   }
   if (stage.distills && !plan.has_dense_model) {
     fail_input(
-        "'loss.distill' needs a dense model: start with a train stage, or with dense weights "
-        "in 'model.init'");
+        "{} needs a dense model: start with a train stage, or with dense weights in 'model.init'",
+        stage.config.recovers() ? "it" : "'loss.distill'");
   }
+  if (stage.config.recovers() && !stage.distills)
+    fail_input("there is nothing to recover from yet; put it after a stage that prunes");
+}
+
+void drop_steps(RunPlan& plan, StagePlan& stage) {
+  for (StagePlan& later : std::span(plan.stages).subspan(stage.index + 1))
+    later.first_step -= stage.steps;
+  plan.total_steps -= std::exchange(stage.steps, 0);
 }
 
 }  // namespace
@@ -59,8 +69,8 @@ RunPlan plan_run(const RunConfig& config, const Module& network, const Task& tas
                     .first_epoch = epochs};
     stage.label = fmt::format("{}/{} {}", stage.index + 1, config.stages.size(), stage_config.type);
     plan_length(stage, task);
-    stage.distills = stage_config.loss.distill > 0 && stage.steps > 0 &&
-                     (starts_sparse || stage.index >= plan.dense_stages);
+    stage.distills = (stage_config.loss.distill > 0 || stage_config.recovers()) &&
+                     stage.steps > 0 && (starts_sparse || stage.index >= plan.dense_stages);
     try {
       check_stage_needs(stage, plan, task);
       if (stage_config.schedule) {
@@ -77,10 +87,14 @@ RunPlan plan_run(const RunConfig& config, const Module& network, const Task& tas
     epochs += ceil_div(stage.steps, stage.steps_per_epoch);
     plan.stages.push_back(std::move(stage));
   }
-  // At sparsity 0 the stages of a pruning recipe go on training the dense model.
+  // At sparsity 0 the stages of a pruning recipe go on training the dense model, which has
+  // nothing to recover.
   if (plan.has_dense_model && plan.pruned_names.empty()) {
     plan.dense_stages = std::ssize(plan.stages);
-    for (StagePlan& stage : plan.stages) stage.distills = false;
+    for (StagePlan& stage : plan.stages) {
+      stage.distills = false;
+      if (stage.config.recovers()) drop_steps(plan, stage);
+    }
   }
   return plan;
 }

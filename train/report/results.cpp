@@ -218,13 +218,14 @@ RunResults evaluate_cut(Model& model, Model& dense, const Sample& sample, const 
                      .threads = thread_count(),
                      .device = network.device()};
   count_weights(network, &dense, results);
-  compare_with_plan(model, task, prune, make_plan(network, prune), results);
+  if (results.is_pruned())
+    compare_with_plan(model, task, prune, make_plan(network, prune), results);
   log << "Scoring\n";
   if (sample.has_answers)
     results.scores.dense = task.evaluate(dense, Split::kTest, single_process());
   network.pack(Kernels::kSparse);
   results.scores.sparse = task.evaluate(model, Split::kTest, single_process());
-  time_layers(model, task, log, results);
+  if (results.is_pruned()) time_layers(model, task, log, results);
   return results;
 }
 

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include <shflbw/prune/recovery/budget.h>
 #include <shflbw/tasks/speed/model_timing.h>
 #include <shflbw/train/loop/trainer.h>
 
@@ -38,6 +39,14 @@ struct Int8Results {
   std::optional<ModelSpeed> speed;
 };
 
+/// The search of `prune --max-drop`.
+struct BudgetResults {
+  prune::Budget budget;
+  std::vector<prune::Trial> trials;
+
+  std::optional<size_t> choice() const { return budget.choice(trials); }
+};
+
 struct RunResults {
   std::filesystem::path folder;
   std::string metric;
@@ -64,6 +73,7 @@ struct RunResults {
   std::vector<LayerResult> layers;
   std::optional<ModelSpeed> speed;
   std::optional<Int8Results> int8;
+  std::optional<BudgetResults> budget;
 
   int64_t steps = 0;
   double training_seconds = 0;
@@ -90,6 +100,8 @@ std::string metric_title(const std::string& metric);
 
 /// summary.json
 Json summary_json(const RunResults& results);
+
+Json budget_json(const BudgetResults& results);
 
 /// Dense against sparse, as a header and rows, and the sentences that go under them.
 struct Headline {

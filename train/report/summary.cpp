@@ -123,6 +123,16 @@ Json summary_json(const RunResults& results) {
       .set("layers", layers);
 }
 
+Json budget_json(const BudgetResults& results) {
+  Json trials = Json::list();
+  for (const prune::Trial& trial : results.trials)
+    trials.push(to_json(trial).set("allowed", results.budget.allows(trial)));
+  return Json::object({{"max_drop", results.budget.max_drop},
+                       {"dense", results.budget.dense_score},
+                       {"trials", trials},
+                       {"chosen", results.choice()}});
+}
+
 Headline headline_of(const RunResults& results) {
   Headline headline{.rows = {{"", "dense", "sparse", "change"}}};
   auto& [rows, notes] = headline;

@@ -26,16 +26,9 @@ void restore_masks_of_uncut_layers(const PrunePlan& layers, const Module& cut,
 
 }  // namespace
 
-RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig prune,
-                         const std::function<void()>& save, std::ostream& log) {
+void reconstruct_on(Model& model, const Model& original, Task& task, PruneConfig prune,
+                    prune::Prices* prices, std::ostream& log) {
   const PrunePlan layers = make_plan(model.network(), prune);
-  const FlushDenormals flush;
-  const std::unique_ptr<Model> dense = copy_model(model);
-  dense->network().pack(Kernels::kDense);
-  const Sample sample = dense->open_sample(request, log);
-  Task& task = *sample.task;
-  log << "Data: " << task.description() << '\n';
-
   prune.calibration_batches = task.batches_per_epoch();
   const Stopwatch watch;
   prune::CutContext context(model.network());
@@ -48,13 +41,39 @@ RunResults cut_on_sample(Model& model, const SampleRequest& request, PruneConfig
                             batch.labels};
   };
   context.run_workload = [&] { task.workload().run(model); };
+  context.prices = prices;
   prune::Pruner(prune, context, single_process()).cut_once();
-  restore_masks_of_uncut_layers(layers, model.network(), dense->network());
-  measure_ranges(model.network(), task);
+  restore_masks_of_uncut_layers(layers, model.network(), original.network());
+}
+
+RunResults cut_on_sample(Model& model, SampleRequest request, PruneConfig prune,
+                         const std::optional<CompressionRequest>& compression,
+                         const std::function<void()>& save, const RunContext& context) {
+  make_plan(model.network(), prune);  // Its errors should not wait for the data.
+  const FlushDenormals flush;
+  const std::unique_ptr<Model> dense = copy_model(model);
+  dense->network().pack(Kernels::kDense);
+  if (compression)
+    request.recovery_steps = compression->steps * (compression->max_drop ? prune::kMostTrials : 1);
+  const Sample sample = dense->open_sample(request, context.log);
+  context.log << "Data: " << sample.task->description() << '\n';
+
+  const Stopwatch watch;
+  std::optional<BudgetResults> budget;
+  if (compression) {
+    budget = compress_on_sample(model, *dense, sample, prune, *compression, context);
+  } else {
+    reconstruct_on(model, *dense, *sample.task, prune, nullptr, context.log);
+  }
+  measure_ranges(model.network(), *sample.task);
   const double seconds = watch.seconds();
   save();
-  RunResults results = evaluate_cut(model, *dense, sample, prune, log);
+  if (const std::optional<size_t> chosen = budget ? budget->choice() : std::nullopt)
+    prune.sparsity = budget->trials[*chosen].sparsity;
+  RunResults results = evaluate_cut(model, *dense, sample, prune, context.log);
   results.training_seconds = seconds;
+  if (compression) results.steps = compression->steps * (budget ? std::ssize(budget->trials) : 1);
+  results.budget = std::move(budget);
   return results;
 }
 

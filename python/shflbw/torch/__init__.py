@@ -9,8 +9,21 @@ if importlib.util.find_spec("torch") is None:
 share_with_pytorch()
 
 from shflbw.torch._accelerate import accelerate, decelerate
+from shflbw.torch._compress import compress
 from shflbw.torch._files import load, save
 from shflbw.torch._prune import prune
-from shflbw.torch._report import LayerReport, Report
+from shflbw.torch._recover import recover
+from shflbw.torch._report import LayerReport, Report, Trial
 
-__all__ = ["LayerReport", "Report", "accelerate", "decelerate", "load", "prune", "save"]
+__all__ = [
+    "LayerReport",
+    "Report",
+    "Trial",
+    "accelerate",
+    "compress",
+    "decelerate",
+    "load",
+    "prune",
+    "recover",
+    "save",
+]

@@ -5,7 +5,7 @@ import copy
 import inspect
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import nn
@@ -14,9 +14,19 @@ from torch.overrides import TorchFunctionMode
 from shflbw import InputError, _engine
 from shflbw.torch._tensors import lend, tensors_in
 
-_MOST_BATCHES = 4096
-_MOST_BYTES = 1 << 30
+_Value = TypeVar("_Value")
+
 _IGNORED_LABEL = -100
+FEWEST_TO_KEEP_BACK_FROM = 5
+
+
+class Limits(NamedTuple):
+    batches: int
+    bytes: int
+
+
+CUT_LIMITS = Limits(4096, 1 << 30)
+RECOVERY_LIMITS = Limits(65536, 1 << 32)
 
 
 def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
@@ -38,6 +48,11 @@ class _CopyingResults(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+def deep_copy(value: _Value) -> _Value:
+    with _CopyingResults():
+        return copy.deepcopy(value)
+
+
 def _copied(value: object, device: torch.device | None = None) -> object:
     """A model may change its input in place, and it adds to a key/value cache."""
     if isinstance(value, torch.Tensor):
@@ -45,8 +60,8 @@ def _copied(value: object, device: torch.device | None = None) -> object:
     if callable(value):
         return value
     # What cannot be copied, such as an open file, is no state of a forward pass.
-    with contextlib.suppress(TypeError, copy.Error), _CopyingResults():
-        return copy.deepcopy(value)
+    with contextlib.suppress(TypeError, copy.Error):
+        return deep_copy(value)
     return value
 
 
@@ -113,15 +128,16 @@ class Batch:
         self._token_masks = _token_masks(bound.arguments, has_decoder)
         self.has_unused_mask = bool(self._token_masks)
 
-    def run(self) -> object:
-        """The model's output. Anything random in the model is the same each time."""
-        device = next(self._model.parameters()).device
+    def run(self, model: nn.Module | None = None) -> object:
+        """The output of its model, or of a like one. Anything random is the same each time."""
+        model = self._model if model is None else model
+        device = next(model.parameters()).device
         arguments, keywords = _map_leaves(
             (self._arguments, self._keywords), lambda value: _copied(value, device)
         )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.number)
-            return self._model(*arguments, **keywords)
+            return model(*arguments, **keywords)
 
     def fingerprints(self) -> list[int]:
         """One for each example, from its part of every tensor, without the padding."""
@@ -158,11 +174,17 @@ class Batch:
         return torch.stack(fitting).all(0).nonzero().flatten() if fitting else None
 
 
-def hold_batches(model: nn.Module, batches: Iterable[Any], seed: int) -> tuple[list[Batch], bool]:
-    """As many as the limits allow, and whether those were all.
+def hold_batches(
+    model: nn.Module, batches: Iterable[Any], seed: int, limits: Limits
+) -> tuple[list[Batch], list[str]]:
+    """As many as the limits allow, and a note if those were not all.
 
     They are shuffled, since a layer uses only the first few, and data sets are often sorted.
     """
+    if not isinstance(batches, Iterable) and not hasattr(batches, "__getitem__"):
+        raise InputError(
+            f"batches must be a list or a loader of the model's inputs, not {batches!r}"
+        )
     if isinstance(batches, torch.Tensor | Mapping):
         batches = [batches]
     sequence_first = any(
@@ -171,16 +193,27 @@ def hold_batches(model: nn.Module, batches: Iterable[Any], seed: int) -> tuple[l
     )
     held: list[Batch] = []
     size = 0
-    are_all = True
+    notes = []
     for given in batches:
-        if len(held) == _MOST_BATCHES or size >= _MOST_BYTES:
-            are_all = False
+        if len(held) == limits.batches or size >= limits.bytes:
+            notes.append(f"Only the first {len(held)} batches were read, to bound the memory.")
             break
         if not isinstance(batches, Sequence):
             given = _map_leaves(given, _copied)  # A loader may use its memory again.
         held.append(Batch(model, given, len(held), sequence_first))
         size += sum(tensor.nbytes for tensor in tensors_in(given))
     if not held:
-        raise InputError("there are no batches; give some, or None to cut by magnitude")
+        raise InputError(
+            "there are no batches; give some"
+            + (", or None to cut by magnitude" if limits is CUT_LIMITS else "")
+        )
     random.Random(seed).shuffle(held)
-    return held, are_all
+    return held, notes
+
+
+def keep_back(
+    batches: list[Batch], fewest: int = FEWEST_TO_KEEP_BACK_FROM, one_in: int = 10, most: int = 16
+) -> tuple[list[Batch], list[Batch]]:
+    """Those to fit, and those to check on. With fewer than `fewest`, all are fitted."""
+    count = min(max(len(batches) // one_in, 1), most) if len(batches) >= fewest else 0
+    return batches[: len(batches) - count], batches[len(batches) - count :]

@@ -56,7 +56,7 @@ class _Dropped(torch.Tensor):
         raise _CannotSkip
 
 
-def _find_blocks(model: nn.Module, layers: Iterable[Layer]) -> dict[nn.Module, set[Layer]]:
+def find_blocks(model: nn.Module, layers: Iterable[Layer]) -> dict[nn.Module, set[Layer]]:
     """Divides a model into modules that hold few of its layers each."""
     layer_of: dict[nn.Module, Layer] = {
         module: layer for layer in layers for module in layer.modules
@@ -201,7 +201,7 @@ def _kept_after(step: _Step, output: Any, steps_done: int) -> tuple[Any, int]:
 
 class BlockCache:
     def __init__(self, model: nn.Module, layers: Iterable[Layer]) -> None:
-        self._layers_of = _find_blocks(model, layers)
+        self._layers_of = find_blocks(model, layers)
         self._steps: list[_Step] | None = None
         self._places: dict[Batch, _Place] = {}
         self._bytes = 0

@@ -10,14 +10,11 @@ from shflbw.torch._accelerate import decelerate
 from shflbw.torch._batches import Batch
 from shflbw.torch._layers import Layer
 from shflbw.torch._masks import mask_of
-from shflbw.torch._outputs import Comparison, Likeness, Outputs
+from shflbw.torch._outputs import Outputs
 from shflbw.torch._plan import Plan
 from shflbw.torch._report import LayerReport, Report
 from shflbw.torch._subject import Subject
 from shflbw.torch._survey import Usage
-
-_FEWEST_TO_KEEP_BACK_FROM = 5
-_MOST_KEPT_BACK = 16
 
 
 def _joining_previous(usages: dict[Layer, Usage], fitted: dict[Layer, Usage]) -> set[Layer]:
@@ -49,6 +46,8 @@ class Cutting:
     def __init__(
         self, model: nn.Module, plan: Plan, usages: dict[Layer, Usage], batches: list[Batch]
     ) -> None:
+        """All of `batches` are fitted."""
+        self._batches = batches
         self._model = model
         self._plan = plan
         self._usages = usages
@@ -58,43 +57,39 @@ class Cutting:
             if layer in plan.cuts and not layer.obstacle and not layer.has_other_owner
         }
         self._layers = [*self._fitted, *(layer for layer in plan.cuts if layer not in self._fitted)]
-        kept_back = 0
-        if len(batches) >= _FEWEST_TO_KEEP_BACK_FROM:
-            kept_back = min(max(len(batches) // 10, 1), _MOST_KEPT_BACK)
-        self._batches = batches[: len(batches) - kept_back]
-        self._kept_back = batches[len(batches) - kept_back :]
-        self._outputs = Outputs(next(reversed(usages), None))
-        self._subject = Subject(model, self._layers, self._fitted, self._batches, self._outputs)
+        self.outputs = Outputs(next(reversed(usages), None))
+        self._subject = Subject(model, self._layers, self._fitted, self._batches, self.outputs)
         self._outcomes: dict[Layer, _engine.LayerOutcome] = {}
-        self._likeness: Likeness | None = None
-        self._is_compared_on_new_data = True
         self._allocates = False
 
     def run(
-        self, sparsity: float, allocates: bool, progress: Callable[[str, int, int, str], None]
+        self,
+        sparsity: float,
+        allocates: bool,
+        progress: Callable[[str, int, int, str], None],
+        prices: _engine.Prices,
     ) -> None:
         """If it fails, the model is as it was."""
         self._allocates = allocates
-        comparison = self._remember_dense_answers()
         try:
             with self._subject.cache.installed():
                 outcomes = _engine.cut_layers(
-                    self._subject, self._for_engine(), sparsity, len(self._batches), progress
+                    self._subject,
+                    self._for_engine(),
+                    sparsity,
+                    len(self._batches),
+                    progress,
+                    prices,
                 )
             self._outcomes = dict(zip(self._layers, outcomes, strict=True))
-            self._likeness = comparison.likeness()
         except BaseException:
-            self._subject.surgeon.undo()
+            self.undo()
             raise
         finally:
             decelerate(self._model)
 
-    def _remember_dense_answers(self) -> Comparison:
-        fitted_batches = self._batches if self._kept_back else []
-        known = {example for batch in fitted_batches for example in batch.fingerprints()}
-        comparison = Comparison(self._outputs, self._kept_back, known)
-        self._is_compared_on_new_data = bool(comparison)
-        return comparison or Comparison(self._outputs, self._batches[-2:], set())
+    def undo(self) -> None:
+        self._subject.surgeon.undo()
 
     def _for_engine(self) -> list[_engine.SubjectLayer]:
         joining = _joining_previous(self._usages, self._fitted)
@@ -111,11 +106,8 @@ class Cutting:
             described.append(entry)
         return described
 
-    def report(self, layers: list[Layer]) -> Report:
-        report = Report(map(self._report_on, layers), self._notes())
-        if self._likeness:
-            report.agreement, report.cosine = self._likeness.agreement, self._likeness.cosine
-        return report
+    def report(self, layers: list[Layer], batches_given: int) -> Report:
+        return Report(map(self._report_on, layers), self._notes(batches_given))
 
     def _report_on(self, layer: Layer) -> LayerReport:
         entry = layer.name, layer.shape, _sparsity_of(layer)
@@ -135,12 +127,11 @@ class Cutting:
             remarks.append("its effect on the output is unknown, so it got the mean sparsity")
         return LayerReport(*entry, "reconstructed", "; ".join(remarks), outcome.error)
 
-    def _notes(self) -> list[str]:
+    def _notes(self, batches_given: int) -> list[str]:
         notes = []
         used = max((outcome.batches for outcome in self._outcomes.values()), default=0)
         if self._fitted:
-            total = len(self._batches) + len(self._kept_back)
-            notes.append(f"Calibrated on {used} of {total} batches.")
+            notes.append(f"Calibrated on {used} of {batches_given} batches.")
         work = {
             layer: use.positions_in_all * prod(layer.shape) for layer, use in self._fitted.items()
         }
@@ -152,22 +143,4 @@ class Cutting:
             notes.append("Padding was fitted too, since no layer has the shape of its mask.")
         if self._subject.why_no_gradients:
             notes.append(f"All outputs counted alike, since {self._subject.why_no_gradients}.")
-        if self._batches:
-            notes.append(self._likeness_note())
         return notes
-
-    def _likeness_note(self) -> str:
-        if self._likeness is None:
-            return "The model's output holds no values to compare with the dense model's."
-        agreement, cosine, count = vars(self._likeness).values()
-        found = (
-            f"The outputs have a mean cosine of {cosine:.3f} to the dense model's"
-            if agreement is None
-            else f"The top class or token is the dense model's in {agreement:.1f}% of cases"
-        )
-        if self._is_compared_on_new_data:
-            return f"{found}, over {count} that were kept back."
-        return (
-            f"{found}, over {count} that were fitted. New inputs will do worse; with "
-            f"{_FEWEST_TO_KEEP_BACK_FROM} or more different batches, some are kept back."
-        )

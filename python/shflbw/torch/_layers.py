@@ -142,3 +142,12 @@ def pad_for_window(module: nn.Conv2d, images: torch.Tensor) -> torch.Tensor:
         return images
     mode = "constant" if module.padding_mode == "zeros" else module.padding_mode
     return nn.functional.pad(images, module._reversed_padding_repeated_twice, mode)
+
+
+def is_channels_last(images: torch.Tensor, filters: torch.Tensor) -> bool:
+    """Whether PyTorch's convolution of the two would give its output in that memory format."""
+    for tensor in (images, filters):
+        batch, channel, row, column = tensor.stride()
+        if channel == 1 and column <= row <= batch and not tensor.is_contiguous():
+            return True
+    return False

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from shflbw import _engine
-from shflbw.torch._layers import Product, pad_for_window, window_of
+from shflbw.torch._layers import Product, is_channels_last, pad_for_window, window_of
 from shflbw.torch._operator import HOW_TO_UNDO, PackedWeight, multiply
 
 
@@ -78,15 +78,10 @@ class _AcceleratedConv2d(Accelerated):
         _check_input(input, -3, weight.shape[1])
         images = pad_for_window(self, input)
         # The output has the memory format that PyTorch's would, since `.view` depends on it.
-        if _is_channels_last(images) or _is_channels_last(weight):
+        if is_channels_last(images, weight):
             output = multiply(self.packed, images.permute(0, 2, 3, 1), weight, self.bias)
             return output.permute(0, 3, 1, 2)
         return multiply(self.packed, images, weight, self.bias, channels_first=True)
-
-
-def _is_channels_last(images: torch.Tensor) -> bool:
-    batch, channel, row, column = images.stride()
-    return channel == 1 and column <= row <= batch and not images.is_contiguous()
 
 
 _accelerated_classes: dict[type[Product], type[Accelerated]] = {}

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from shflbw import _engine
-from shflbw.torch._batches import Batch
+from shflbw import InputError, _engine
+from shflbw.torch._batches import FEWEST_TO_KEEP_BACK_FROM, Batch
 from shflbw.torch._layers import Layer
 from shflbw.torch._tensors import adopt, lend, tensors_in
 
@@ -60,6 +60,37 @@ class Outputs:
             probes.append((target, gradient.view(target.shape)))
         return probes
 
+    def distance(self, output: object, taught: object, batch: Batch) -> torch.Tensor:
+        """Recovery's loss: the divergence of softened predictions, or a relative squared error."""
+        ours, theirs = self.counted(output), self.counted(taught)
+        if not ours or [own.shape for own in ours] != [own.shape for own in theirs]:
+            raise InputError(
+                "the two models give no outputs of the same shape to compare; give the module "
+                "that returns logits or embeddings"
+            )
+        terms = []
+        for own, target in zip(ours, theirs, strict=True):
+            rows, wanted = (tensor.reshape(-1, own.shape[-1]).float() for tensor in (own, target))
+            wanted = wanted.to(rows.device)
+            if (real := batch.real_positions(own.shape[:-1])) is not None:
+                rows, wanted = rows[real], wanted[real]
+            if self.logits(output) is not None:
+                terms.append(_divergence(rows, wanted, _engine.recovery_temperature(own.dim() > 2)))
+            else:
+                size = wanted.square().sum().clamp(min=torch.finfo(torch.float32).tiny)
+                terms.append((rows - wanted).square().sum() / size)
+        return torch.stack(terms).mean()
+
+
+def _divergence(logits: torch.Tensor, taught: torch.Tensor, temperature: float) -> torch.Tensor:
+    """Of rows of logits, in the mean."""
+    # A model may rule a class out with minus infinity.
+    lowest = torch.finfo(logits.dtype).min / 4
+    ours, theirs = (
+        (rows.clamp(min=lowest) / temperature).log_softmax(-1) for rows in (logits, taught)
+    )
+    return (theirs.exp() * (theirs - ours)).sum() * temperature**2 / max(len(logits), 1)
+
 
 def _real_rows(output: torch.Tensor, batch: Batch) -> torch.Tensor:
     real = batch.real_positions(output.shape[:-1])
@@ -73,27 +104,51 @@ class Likeness:
     agreement: float | None
     cosine: float | None
     count: int
+    noise: float
+    """The standard error of `percent`."""
+
+    @property
+    def percent(self) -> float:
+        return 100 * (self.cosine or 0) if self.agreement is None else self.agreement
 
 
 class Comparison:
     """Remembers the dense model's answers to some batches, without the examples in `known`."""
 
-    def __init__(self, outputs: Outputs, batches: list[Batch], known: set[int]) -> None:
+    def __init__(
+        self, outputs: Outputs, batches: list[Batch], known: set[int], dense: nn.Module | None
+    ) -> None:
+        """Without `dense`, the batches' own model is still the dense one."""
+        self.is_on_new_data = True
+        self.is_sequence_first = any(batch.is_sequence_first for batch in batches)
         self._outputs = outputs
         self._new_examples = {}
         for batch in batches:
             is_new = [example not in known for example in batch.fingerprints()]
             if any(is_new) or not is_new:
                 self._new_examples[batch] = torch.tensor(is_new, dtype=torch.bool, device="cpu")
-        self._dense = {batch: self._answers(batch) for batch in self._new_examples}
+        self._dense = {batch: self._answers(batch, dense) for batch in self._new_examples}
 
-    def __bool__(self) -> bool:
-        return bool(self._dense)
+    @classmethod
+    def on_new_data(
+        cls,
+        outputs: Outputs,
+        fitted: list[Batch],
+        kept_back: list[Batch],
+        dense: nn.Module | None = None,
+    ) -> "Comparison":
+        """It falls back on fitted batches if those that are kept back hold nothing new."""
+        known = {example for batch in fitted if kept_back for example in batch.fingerprints()}
+        comparison = cls(outputs, kept_back, known, dense)
+        if not comparison._dense:
+            comparison = cls(outputs, fitted[-2:], set(), dense)
+            comparison.is_on_new_data = False
+        return comparison
 
-    def _answers(self, batch: Batch) -> torch.Tensor | None:
+    def _answers(self, batch: Batch, model: nn.Module | None = None) -> torch.Tensor | None:
         """The top classes, or else the rows of the first output."""
         with torch.no_grad():
-            output = batch.run()
+            output = batch.run(model)
         first = next(iter(self._outputs.counted(output)), None)
         if first is None:
             return None
@@ -125,5 +180,24 @@ class Comparison:
                 scores.append(cosines.where((cut != dense).any(-1), 1.0))
         if not any(map(len, scores)):
             return None
-        mean, count = torch.cat(scores).mean().item(), sum(map(len, scores))
-        return Likeness(100 * mean, None, count) if has_classes else Likeness(None, mean, count)
+        each = torch.cat(scores)
+        mean, count = each.mean().item(), len(each)
+        if has_classes:
+            return Likeness(100 * mean, None, count, _engine.score_noise(100, 1 - mean, count))
+        return Likeness(None, mean, count, 100 * each.std(correction=0).item() / count**0.5)
+
+    def note(self, likeness: Likeness | None) -> str:
+        if likeness is None:
+            return "The model's output holds no values to compare with the dense model's."
+        agreement = likeness.agreement
+        found = (
+            f"The outputs have a mean cosine of {likeness.cosine:.3f} to the dense model's"
+            if agreement is None
+            else f"The top class or token is the dense model's in {agreement:.1f}% of cases"
+        )
+        if self.is_on_new_data:
+            return f"{found}, over {likeness.count} that were kept back."
+        return (
+            f"{found}, over {likeness.count} that were fitted. New inputs will do worse; with "
+            f"{FEWEST_TO_KEEP_BACK_FROM} or more different batches, some are kept back."
+        )

@@ -1,26 +1,20 @@
-import contextlib
-import sys
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from numbers import Integral, Real
+from collections.abc import Iterable
 from typing import Any, Literal
 
-import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._batches import Batch, hold_batches
+from shflbw.torch._batches import CUT_LIMITS, Batch, hold_batches, keep_back
+from shflbw.torch._calls import check_pattern, check_seed, checked_model, undisturbed
 from shflbw.torch._cutting import Cutting
-from shflbw.torch._layers import Layer, find_layers, globs_of, unwrap
-from shflbw.torch._modules import Accelerated
-from shflbw.torch._operator import HOW_TO_UNDO
+from shflbw.torch._layers import Layer, globs_of
+from shflbw.torch._outputs import Comparison
 from shflbw.torch._plan import make_plan
+from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._report import Report
 from shflbw.torch._roles import dense_roles
 from shflbw.torch._survey import Usage, survey
-
-Progress = Callable[[str, int, int], None]
 
 _LEAST_AGREEMENT = 90
 _LEAST_COSINE = 0.9
@@ -54,36 +48,39 @@ def prune(
     phase's name, the steps done and the steps in all. If anything fails or interrupts it, the model
     is as it was.
     """
-    _check_settings(sparsity, vector, seed)
+    check_pattern(sparsity, vector)
+    check_seed(seed)
     if allocation not in ("uniform", "compute"):
         raise InputError(f"allocation must be 'uniform' or 'compute', not {allocation!r}")
     if allocation == "compute" and batches is None:
         raise InputError("allocation='compute' measures the model, so it needs batches")
-    model = unwrap(model)
-    layers = find_layers(model)
-    if any(isinstance(module, Accelerated) for module in model.modules()):
-        raise InputError(f"the model is accelerated; {HOW_TO_UNDO}")
-    if any(layer.weight.is_inference() for layer in layers):
-        raise InputError("the model was built under torch.inference_mode(); build it outside")
-    _engine.set_thread_count(torch.get_num_threads())
+    model, layers = checked_model(model)
     products = [layer for layer in layers if layer.modules]
-    with torch.inference_mode(False), _uncompiled(), _frozen_for_evaluation(model):
+    with undisturbed(model):
         held: list[Batch] = []
         usages: dict[Layer, Usage] = {}
-        are_all = True
+        notes: list[str] = []
         if batches is not None and products:
-            held, are_all = hold_batches(model, batches, seed)
+            held, notes = hold_batches(model, batches, seed, CUT_LIMITS)
             usages = survey(model, products, held)
         running = list(usages) if held else products
         roles = dense_roles(running, usages, held[0] if held else None)
         plan = make_plan(
             layers, running, roles, sparsity, vector, globs_of(include), globs_of(exclude), seed
         )
-        cutting = Cutting(model, plan, usages, held)
-        cutting.run(float(sparsity), allocation == "compute", _reporter(progress))
-    report = cutting.report(layers)
-    if not are_all:
-        report.notes.append(f"Only the first {len(held)} batches were read, to bound the memory.")
+        fitted, kept_back = keep_back(held)
+        cutting = Cutting(model, plan, usages, fitted)
+        comparison = Comparison.on_new_data(cutting.outputs, fitted, kept_back)
+        cutting.run(float(sparsity), allocation == "compute", Reporter(progress), _engine.Prices())
+        try:
+            likeness = comparison.likeness()
+        except BaseException:
+            cutting.undo()
+            raise
+    report = cutting.report(layers, len(held))
+    if likeness:
+        report.agreement, report.cosine = likeness.agreement, likeness.cosine
+    report.notes += [comparison.note(likeness), *notes] if held else []
     if damage := _damage(report, allocation):
         report.notes.append(damage)
         warnings.warn(damage, stacklevel=2)
@@ -101,51 +98,5 @@ def _damage(report: Report, allocation: str) -> str:
     spreading = 'allocation="compute", ' if allocation == "uniform" else ""
     return (
         f"The cut has changed the model much: {found}. Score it before you use it. Starting again "
-        f"from the dense model, try {spreading}a lower sparsity or more batches, or fine-tune it."
+        f"from the dense model, try {spreading}a lower sparsity or more batches; or call recover."
     )
-
-
-def _check_settings(sparsity: object, vector: object, seed: object) -> None:
-    if not isinstance(sparsity, Real):
-        raise InputError(f"sparsity must be a number such as 0.75, not {sparsity!r}")
-    if not isinstance(vector, Integral):
-        raise InputError(f"vector must be an int such as 32, not {vector!r}")
-    if not isinstance(seed, int) or not 0 <= seed < 1 << 63:
-        raise InputError(f"seed must be an int from 0 to 2**63 - 1, not {seed!r}")
-
-
-def _uncompiled() -> contextlib.AbstractContextManager[object]:
-    """Compiled parts of a model would hide their layers from the hooks."""
-    if hasattr(torch.compiler, "set_stance"):
-        return torch.compiler.set_stance("force_eager")
-    return contextlib.nullcontext()
-
-
-@contextlib.contextmanager
-def _frozen_for_evaluation(model: nn.Module) -> Iterator[None]:
-    modes = [(module, module.training) for module in model.modules()]
-    trainable = [weight for weight in model.parameters() if weight.requires_grad]
-    try:
-        model.eval()
-        model.requires_grad_(False)
-        yield
-    finally:
-        for module, training in modes:
-            module.training = training
-        for weight in trainable:
-            weight.requires_grad_()
-
-
-def _reporter(progress: bool | Progress) -> Callable[[str, int, int, str], None]:
-    """Prints a line every ten seconds, so a quick cut is silent."""
-    shown_at = time.monotonic()
-
-    def show(phase: str, done: int, total: int, line: str) -> None:
-        nonlocal shown_at
-        if callable(progress):
-            progress(phase, done, total)
-        elif progress and time.monotonic() - shown_at >= 10:
-            print(f"shflbw: {line}", file=sys.stderr, flush=True)
-            shown_at = time.monotonic()
-
-    return show

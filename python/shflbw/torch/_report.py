@@ -1,6 +1,10 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from math import prod
+
+from shflbw import _engine
+from shflbw.torch._layers import Layer
+from shflbw.torch._masks import mask_of
 
 
 @dataclass(frozen=True)
@@ -11,11 +15,37 @@ class LayerReport:
     shape: tuple[int, ...]
     sparsity: float
     action: str
-    """"reconstructed", "cut by magnitude", a kernel such as "sparse avx2", or "left"."""
+    """"reconstructed", "cut by magnitude", "recovered", "left" or a kernel: "sparse avx2"."""
     reason: str = ""
     """Why it was left, or what to know about the result."""
     error: float | None = None
     """Of a reconstruction: the root mean square of what its outputs lost, over that of all."""
+
+
+def recovered_layers(
+    layers: Iterable[Layer], reasons_to_leave: Mapping[Layer, str] | None = None
+) -> Iterator[LayerReport]:
+    for layer in layers:
+        if mask := next(filter(None, map(mask_of, layer.modules)), None):
+            yield LayerReport(layer.name, layer.shape, mask.sparsity, "recovered")
+        else:
+            reason = (reasons_to_leave or {}).get(layer, "it is not pruned")
+            yield LayerReport(layer.name, layer.shape, 0, "left", reason)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One cut that `compress` has tried."""
+
+    sparsity: float
+    """The share of the pruned layers' multiply-adds that went."""
+    score: float
+    noise: float
+    """The standard error of the score's change."""
+    speedup: float
+
+    def for_engine(self) -> _engine.Trial:
+        return _engine.Trial(self.sparsity, self.score, self.noise, self.speedup)
 
 
 class Report(list[LayerReport]):
@@ -28,6 +58,11 @@ class Report(list[LayerReport]):
         """How often, in percent, the cut model's top class or token is the dense model's."""
         self.cosine: float | None = None
         """For a model without logits: the mean cosine of its outputs to the dense model's."""
+        self.trials: list[Trial] = []
+        self.dense_score: float | None = None
+        self.score: float | None = None
+        self.speedup: float | None = None
+        """These four come from `compress`. The last two are of the model that it has left."""
 
     @property
     def left(self) -> list[LayerReport]:

@@ -1,0 +1,88 @@
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+from shflbw import InputError
+from shflbw.torch._batches import RECOVERY_LIMITS, Batch, hold_batches, keep_back
+from shflbw.torch._calls import check_count, check_seed, checked_model, undisturbed
+from shflbw.torch._layers import unwrap
+from shflbw.torch._masks import mask_of
+from shflbw.torch._outputs import Comparison, Outputs
+from shflbw.torch._progress import Progress, Reporter
+from shflbw.torch._recovery import Recovery
+from shflbw.torch._report import Report, recovered_layers
+from shflbw.torch._snapshot import Snapshot
+from shflbw.torch._survey import survey
+
+
+def recover(
+    model: nn.Module,
+    dense: nn.Module,
+    batches: Iterable[Any],
+    steps: int = 2000,
+    *,
+    seed: int = 0,
+    progress: bool | Progress = True,
+) -> Report:
+    """Trains a pruned model towards the dense one that it was cut from, in place.
+
+    Each step takes one of the batches, which are as for `prune` and need no labels. The masks stay,
+    and so do the weights that were not pruned. It runs on the model's device, and on the CPU it
+    uses the sparse kernels. A tenth of the batches is kept back, and if the model has got worse on
+    those, it is put back as it was. After Ctrl-C it keeps what it has learned.
+    """
+    check_count("steps", steps)
+    check_seed(seed)
+    model, layers = checked_model(model)
+    dense = unwrap(dense)
+    if not any(mask_of(module) for layer in layers for module in layer.modules):
+        raise InputError("no layer is pruned; call shflbw.torch.prune or shflbw.torch.load first")
+    _check_dense(model, dense)
+    with undisturbed(model), undisturbed(dense):
+        held, notes = hold_batches(model, batches, seed, RECOVERY_LIMITS)
+        fitted, kept_back = keep_back(held)
+        usages = survey(model, [layer for layer in layers if layer.modules], held)
+        outputs = Outputs(next(reversed(usages), None))
+        comparison = Comparison.on_new_data(outputs, fitted, kept_back, dense)
+        checked = kept_back or fitted
+        before, start = comparison.likeness(), Snapshot.of(model)
+        first_loss = _mean_loss(outputs, dense, checked)
+        recovery = Recovery(model, dense, outputs)
+        try:
+            recovery.run(fitted, range(steps), seed, Reporter(progress).counting(range(steps)))
+        except Exception:
+            start.restore(model)
+            raise
+        last_loss = _mean_loss(outputs, dense, checked)
+        if not last_loss <= first_loss:
+            start.restore(model)
+        after = comparison.likeness()
+    report = Report(recovered_layers(layers), notes)
+    report.notes.append(
+        f"Took {steps} steps on {len(fitted)} batches, with {len(recovery.learners.compact)} "
+        f"weights on the sparse kernels. The loss went from {first_loss:.3g} to {last_loss:.3g}."
+    )
+    if not last_loss <= first_loss:
+        report.notes.append("So the model is as it was. Give more steps and more varied batches.")
+    if before and after:
+        report.agreement, report.cosine = after.agreement, after.cosine
+        report.notes += [f"Before: {comparison.note(before)}", f"After: {comparison.note(after)}"]
+    return report
+
+
+def _check_dense(model: nn.Module, dense: nn.Module) -> None:
+    advice = "give a copy.deepcopy of the model from before it was pruned"
+    theirs = dict(dense.named_parameters())
+    for name, parameter in model.named_parameters():
+        if name not in theirs or theirs[name].shape != parameter.shape:
+            raise InputError(f"the dense model has no '{name}' of that shape; {advice}")
+        if parameter.numel() and theirs[name].data_ptr() == parameter.data_ptr():
+            raise InputError(f"the dense model shares '{name}' with the pruned one; {advice}")
+
+
+def _mean_loss(outputs: Outputs, dense: nn.Module, batches: list[Batch]) -> float:
+    with torch.no_grad():
+        losses = [outputs.distance(batch.run(), batch.run(dense), batch) for batch in batches]
+    return sum(map(float, losses)) / len(losses)
