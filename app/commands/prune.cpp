@@ -49,6 +49,18 @@ double cut_tensor(const PlannedLayer& layer, WeightFile& file) {
   return kept_share(scores, file.masks.at(layer.name));
 }
 
+Json paths_of(const SampleRequest& sample) {
+  std::vector<std::filesystem::path> paths = sample.references;
+  paths.push_back(sample.data.empty() ? sample.source : sample.data);
+  Json list = Json::list();
+  // A pipe has no lasting name.
+  for (const std::filesystem::path& path : paths) {
+    std::error_code error;
+    list.push(is_other(path, error) ? "" : weakly_canonical(path, error).string());
+  }
+  return list;
+}
+
 class PruneCommand final : public Command {
  public:
   void declare(Options& options) override {
@@ -173,6 +185,8 @@ class PruneCommand final : public Command {
                                      {"search", search_},
                                      {"include", included_},
                                      {"exclude", excluded_},
+                                     {"data", paths_of(sample_)},
+                                     {"columns", sample_.columns},
                                      {"samples", sample_.count},
                                      {"tokenize", sample_.tokenize},
                                      {"allocation", allocation_},

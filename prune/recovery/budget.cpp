@@ -122,9 +122,11 @@ double seconds_for(const Effort& effort, const PrunePlan& layers) {
     if (layer.is_pruned())
       solving += solving_work({layer.name, rows, element_count(layer.shape) / rows, layer.spec});
   }
-  // The solver's products are large, even where the model's own are too small to run at speed.
+  // The solver makes large products on the CPU, even if the model's own are small or on a GPU.
   constexpr double kSlowestRate = 1e10;
-  solving /= std::max(effort.batch_multiply_adds / effort.batch_seconds, kSlowestRate);
+  constexpr double kFastestRateOfAThread = 4e10;
+  solving /= std::clamp(effort.batch_multiply_adds / effort.batch_seconds, kSlowestRate,
+                        kFastestRateOfAThread * thread_count());
   const double pass = effort.batch_seconds * static_cast<double>(effort.calibration_batches);
   const double trial = kCutPasses * pass + solving + effort.scoring_seconds +
                        kStepPasses * effort.batch_seconds * static_cast<double>(effort.steps);

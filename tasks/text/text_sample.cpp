@@ -132,10 +132,13 @@ Sample TextModel::open_sample(const SampleRequest& request, std::ostream& log) c
   warn_of_copies(copies, files.source, log);
   // Translating a sentence costs more than a step on it, so a recovery sees each several times.
   constexpr int64_t kNewSentencesAStep = 16;
+  constexpr int64_t kMostToRecoverOn = 20'000;
   const int64_t calibrating = request.count > 0 ? request.count : kUsualCount;
   const int64_t count = calibration_share(
       std::ssize(drawn), copies,
-      std::max(calibrating, request.recovery_steps.value_or(0) * kNewSentencesAStep), files.source);
+      std::max(calibrating,
+               std::min(request.recovery_steps.value_or(0) * kNewSentencesAStep, kMostToRecoverOn)),
+      files.source);
   const int64_t limit =
       std::min(std::ssize(drawn) - count, request.limit > 0 ? request.limit : kUsualLimit);
   drawn.resize(count + limit);

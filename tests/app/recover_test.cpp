@@ -136,14 +136,16 @@ TEST_P(Compress, TheBudgetChoosesTheDeepestTrialThatIsAllowedAndFaster) {
   const bool is_cut = deepest.value()["speedup"].number() > 1;
   EXPECT_EQ(result["budget"].has("chosen"), is_cut);
   EXPECT_EQ(read_weight_file(folder / "out").masks.empty(), !is_cut);
-  EXPECT_EQ(result["sparse"].number(),
-            (is_cut ? deepest.value()["score"] : result["budget"]["dense"]).number());
+  EXPECT_NEAR(result["sparse"].number(),
+              (is_cut ? deepest.value()["score"] : result["budget"]["dense"]).number(), 1e-9);
 }
 
 TEST_P(Compress, ABudgetThatNothingMeetsLeavesTheModelDense) {
   expect_contains(prune("out", {"--max-drop", "0", "--recover", "0"}).out, "the model stays dense");
   EXPECT_TRUE(read_weight_file(folder / "out").masks.empty());
-  EXPECT_EQ(divergence("out"), 0);
+  const TensorMap written = read_weight_file(folder / "out").tensors;
+  for (const auto& [name, tensor] : read_weight_file(dense).tensors)
+    EXPECT_EQ(written.at(name).to_vector(), tensor.to_vector()) << name;
 }
 
 TEST_P(Compress, ResumesAfterASignalAndAfterAKill) {

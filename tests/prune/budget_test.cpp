@@ -79,7 +79,7 @@ TEST(Budget, MostlyHoldsOnNewDataThoughFewExamplesAreScored) {
     return beyond / static_cast<double>(kSearches);
   };
   EXPECT_LT(share_beyond_budget(true), 0.2);
-  EXPECT_GT(share_beyond_budget(false), 0.35);
+  EXPECT_GT(share_beyond_budget(false), 2 * share_beyond_budget(true));
 }
 
 TEST(Prices, SurviveTheirTextExactly) {

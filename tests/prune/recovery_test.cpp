@@ -11,7 +11,7 @@
 namespace shflbw::prune {
 namespace {
 
-Tensor floats(std::vector<float> values, const Shape& shape) {
+Tensor floats(const std::vector<float>& values, const Shape& shape) {
   return Tensor::from(values, shape);
 }
 

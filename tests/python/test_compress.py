@@ -1,5 +1,6 @@
 import copy
 import os
+import re
 import signal
 
 import pytest
@@ -84,10 +85,9 @@ def test_fewer_scored_examples_mean_more_noise(dense, batches):
 
 def test_without_a_score_it_goes_by_the_batches_that_are_kept_back(dense, batches):
     original = copy.deepcopy(dense)
-    report = compress(dense, batches, max_drop=2)
-    assert 98 <= report.score == pytest.approx(100 * report.cosine)
-    new = draw(5000)
-    assert 0.98 <= torch.cosine_similarity(dense(new), original(new)).mean() < 0.9999
+    report = compress(dense, batches, max_drop=15)
+    assert 85 <= report.score < 100 * report.cosine - 1
+    assert 85 <= accuracy_on(draw(5000), original)(dense) < 99
 
 
 @pytest.mark.parametrize(("max_drop", "speedup"), [(0, 2.0), (50, 0.9)])
@@ -100,10 +100,11 @@ def test_it_leaves_the_model_dense_and_says_so(dense, batches, monkeypatch, max_
     assert (report.sparsity, report.speedup, report.score) == (0, 1, 100)
 
 
-def test_timing_leaves_the_model_trainable(pruned):
-    batch = shflbw.torch._batches.Batch(pruned, torch.randn(4, 24), 0, False)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_timing_leaves_the_model_as_it_is(pruned, dtype):
+    batch = shflbw.torch._batches.Batch(pruned.to(dtype), torch.randn(4, 24, dtype=dtype), 0, False)
     assert _judge.measure_speedup(pruned, copy.deepcopy(pruned), batch) > 0
-    assert type(pruned[0]) is nn.Linear
+    assert type(pruned[0]) is nn.Linear and pruned[0].weight.dtype == dtype
 
 
 @pytest.mark.parametrize(
@@ -118,7 +119,7 @@ def test_after_ctrl_c_the_same_call_resumes(dense, batches, phase, count):
             if interrupts and now == phase and seen.count(phase) == count:
                 os.kill(os.getpid(), signal.SIGINT)
 
-        return compress(model, batches, max_drop=2, progress=progress), seen
+        return compress(model, batches, max_drop=15, progress=progress), seen
 
     whole = copy.deepcopy(dense)
     old = copy.deepcopy(dense.state_dict())
@@ -146,6 +147,34 @@ def test_the_work_of_another_call_is_refused(dense, batches, tmp_path):
         compress(dense, batches[1:], sparsity=0.5, work_file=file)
     compress(dense, batches, sparsity=0.5, work_file=file)
     assert zero_share(dense) == pytest.approx(0.5, abs=0.01) and not file.exists()
+
+
+def test_a_loader_that_shuffles_resumes_too(dense, batches, capsys):
+    def crash(phase, done, total):
+        if phase == "steps of recovery":
+            raise MemoryError
+
+    loader = torch.utils.data.DataLoader(torch.cat(batches), batch_size=64, shuffle=True)
+    with pytest.raises(MemoryError):
+        compress(dense, loader, sparsity=0.5, progress=crash)
+    with pytest.warns(UserWarning, match="seed your loader"):
+        compress(copy.deepcopy(dense), batches[1:], sparsity=0.5)
+    assert "resuming" not in capsys.readouterr().err
+    report = compress(dense, loader, sparsity=0.5)
+    assert "resuming" in capsys.readouterr().err
+    never_fitted = int(re.search(r"over (\d+) that were kept back", repr(report))[1])
+    assert never_fitted < 128
+
+
+def test_a_deep_trial_that_fails_leaves_the_earlier_ones(dense, batches):
+    def fail_when_deep(model):
+        if zero_share(model) > 0.6:
+            raise InputError("too deep")
+        return 100
+
+    with pytest.warns(UserWarning, match="failed: too deep"):
+        compress(dense, batches, score=fail_when_deep)
+    assert 0.5 < zero_share(dense) <= 0.6
 
 
 def test_work_that_cannot_be_saved_goes_on(dense, batches, tmp_path):

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <cmath>
 #include <numeric>
 #include <ostream>
 
@@ -71,7 +72,8 @@ class Compression {
 
   void cut_once() {
     announce(1);
-    make_trial(prune_.sparsity);
+    if (!make_trial(prune_.sparsity))
+      throw std::runtime_error("the recovery gave NaN or infinity; try a lower --sparsity");
   }
 
   BudgetResults search(double max_drop) {
@@ -80,8 +82,8 @@ class Compression {
     while (const std::optional<double> sparsity = budget.next_sparsity(state_.trials)) {
       context_.log << fmt::format("Trial {} of at most {}: {}\n", state_.trials.size() + 1,
                                   prune::kMostTrials, format_percent(*sparsity));
-      make_trial(*sparsity);
-      const prune::Trial trial = judge(*sparsity, budget);
+      const prune::Trial trial =
+          make_trial(*sparsity) ? judge(*sparsity, budget) : prune::Trial{*sparsity, std::nan("")};
       context_.log << budget.describe(trial) << '\n';
       if (budget.allows(trial)) state_.best = copy_of_state(model_.network());
       state_.trials.push_back(trial);
@@ -142,8 +144,8 @@ class Compression {
                request_.work_file.string());
   }
 
-  /// Cuts the best model so far further, and recovers it.
-  void make_trial(double sparsity) {
+  /// Cuts the best model so far further, and recovers it. Returns false if that diverges.
+  bool make_trial(double sparsity) {
     if (state_.step) {
       load_state(model_.network(), std::exchange(state_.current, {}), request_.work_file.string());
     } else {
@@ -158,10 +160,10 @@ class Compression {
       state_.step = 0;
       save({});
     }
-    if (*state_.step < request_.steps) recover(*state_.step);
+    return *state_.step == request_.steps || recover(*state_.step);
   }
 
-  void recover(int64_t& step) {
+  bool recover(int64_t& step) {
     constexpr double kSecondsBetweenSaves = 60;
     Task& task = *sample_.recovery;
     const StageConfig config = recovery_stage(request_.steps);
@@ -180,8 +182,12 @@ class Compression {
     for (Stopwatch since_saved; step < plan.steps;) {
       const Stopwatch watch;
       const StepResult result = stage.take_step(step);
-      if (!result.is_finite())
-        throw std::runtime_error(fmt::format("the recovery diverged at step {}", step + 1));
+      if (!result.is_finite()) {
+        stage.expand_weights();
+        for (const auto& [name, variable] : model_.network().learned_variables())
+          variable.clear_grad();
+        return false;
+      }
       progress.step(plan, ++step, result, watch.seconds());
       if (step == plan.steps || StopSignals::received() ||
           since_saved.seconds() >= kSecondsBetweenSaves) {
@@ -189,6 +195,7 @@ class Compression {
         since_saved = {};
       }
     }
+    return true;
   }
 
   double score_of(Model& model) const {

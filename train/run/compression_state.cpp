@@ -1,3 +1,5 @@
+#include <cmath>
+
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
@@ -51,8 +53,9 @@ CompressionState CompressionState::read(const std::filesystem::path& path) {
       .stage = tensors_under(file.tensors, "stage.")};
   if (json.has("step")) state.step = json["step"].integer();
   for (const JsonValue& trial : json["trials"].items()) {
-    state.trials.push_back({trial["sparsity"].number(), trial["score"].number(),
-                            trial["noise"].number(), trial["speedup"].number()});
+    const double score = trial.has("score") ? trial["score"].number() : std::nan("");
+    state.trials.push_back(
+        {trial["sparsity"].number(), score, trial["noise"].number(), trial["speedup"].number()});
   }
   return state;
 }

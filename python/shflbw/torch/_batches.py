@@ -53,10 +53,12 @@ def deep_copy(value: _Value) -> _Value:
         return copy.deepcopy(value)
 
 
-def _copied(value: object, device: torch.device | None = None) -> object:
+def _copied(
+    value: object, device: torch.device | None = None, dtype: torch.dtype | None = None
+) -> object:
     """A model may change its input in place, and it adds to a key/value cache."""
     if isinstance(value, torch.Tensor):
-        return value.detach().to(device, copy=True)
+        return value.detach().to(device, dtype if value.is_floating_point() else None, copy=True)
     if callable(value):
         return value
     # What cannot be copied, such as an open file, is no state of a forward pass.
@@ -128,12 +130,15 @@ class Batch:
         self._token_masks = _token_masks(bound.arguments, has_decoder)
         self.has_unused_mask = bool(self._token_masks)
 
-    def run(self, model: nn.Module | None = None) -> object:
-        """The output of its model, or of a like one. Anything random is the same each time."""
+    def run(self, model: nn.Module | None = None, dtype: torch.dtype | None = None) -> object:
+        """The output of its model, or of a like one. Anything random is the same each time.
+
+        Floating-point inputs are converted to `dtype`, if it is given.
+        """
         model = self._model if model is None else model
         device = next(model.parameters()).device
         arguments, keywords = _map_leaves(
-            (self._arguments, self._keywords), lambda value: _copied(value, device)
+            (self._arguments, self._keywords), lambda value: _copied(value, device, dtype)
         )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.number)
@@ -209,6 +214,19 @@ def hold_batches(
         )
     random.Random(seed).shuffle(held)
     return held, notes
+
+
+def first_examples(batches: list[Batch], wanted: int) -> list[Batch]:
+    """The fewest batches from the start that hold so many examples."""
+    for count, batch in enumerate(batches, 1):
+        wanted -= max(len(batch.fingerprints()), 1)
+        if wanted <= 0:
+            return batches[:count]
+    return batches
+
+
+def examples_in(batches: list[Batch]) -> set[int]:
+    return {example for batch in batches for example in batch.fingerprints()}
 
 
 def keep_back(

@@ -2,13 +2,19 @@ import os
 import warnings
 from collections.abc import Iterable
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._batches import RECOVERY_LIMITS, hold_batches, keep_back
+from shflbw.torch._batches import (
+    RECOVERY_LIMITS,
+    Batch,
+    examples_in,
+    first_examples,
+    hold_batches,
+    keep_back,
+)
 from shflbw.torch._calls import check_count, check_pattern, check_seed, checked_model, undisturbed
 from shflbw.torch._compression import Compression
 from shflbw.torch._judge import Judge, Score
@@ -19,7 +25,7 @@ from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._report import Report, Trial, recovered_layers
 from shflbw.torch._roles import dense_roles
 from shflbw.torch._survey import survey
-from shflbw.torch._work import identity_of, usual_work_file
+from shflbw.torch._work import Work, identity_of
 
 _STEPS_AT_ONE_SPARSITY = 2000
 _FIRST_SPARSITY = 0.5
@@ -33,6 +39,7 @@ def compress(
     *,
     sparsity: float | None = None,
     steps: int | None = None,
+    samples: int | None = None,
     vector: int = 32,
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
@@ -47,6 +54,7 @@ def compress(
     that are kept back. Up to five sparsities are tried, each with `steps` steps of recovery, 500 by
     default. If none is both within the budget and faster, the model stays dense. With `sparsity`
     in place of `max_drop`, that share of the multiply-adds goes, and 2000 steps follow by default.
+    Recovery uses all the batches, and a cut `samples` examples: 1024 pictures or 2048 others.
 
     If anything fails or interrupts it, the model is as it was, and the same call resumes from
     `work_file`, which by default lies in the user's cache. The other arguments are as for `prune`.
@@ -59,6 +67,7 @@ def compress(
     _check_goal(max_drop, sparsity, score)
     check_pattern(first_sparsity, vector)
     check_count("steps", steps)
+    check_count("samples", samples or 0)
     check_seed(seed)
     globs = globs_of(include), globs_of(exclude)
     model, layers = checked_model(model)
@@ -71,11 +80,13 @@ def compress(
             return make_plan(layers, list(usages), roles, share, vector, *globs, seed)
 
         reasons_to_leave = plan_for(first_sparsity).reasons_to_leave
-        # Without the user's score, the batches that are kept back decide alone.
-        fitted, kept_back = keep_back(
-            held, fewest=2, one_in=10 if score else 5, most=16 if score else 64
-        )
-        comparison = Comparison.on_new_data(Outputs(next(reversed(usages))), fitted, kept_back)
+        for note in notes:
+            warnings.warn(f"{note} Shuffle them if they are sorted.", stacklevel=2)
+        goal = max_drop, sparsity, getattr(score, "__qualname__", type(score).__name__)
+        settings = goal, steps, samples, vector, globs, seed
+        work = Work(identity_of(model, settings, examples_in(held)), work_file)
+        outputs = Outputs(next(reversed(usages)))
+        fitted, comparison = _split(held, outputs, work, decides=score is None)
         if max_drop is not None and not comparison.is_on_new_data:
             raise InputError(
                 "max_drop is checked on batches that are kept back; give at least two different "
@@ -87,11 +98,10 @@ def compress(
                 f"max_drop={max_drop:g} would allow losing the whole score of "
                 f"{judge.dense_score:g}; for one point, return the score in percent or give 0.01"
             )
-        # Rounding may move a score a little from one process to the next.
-        goal = max_drop, sparsity, f"{judge.dense_score:.3g}", judge.examples
-        identity = identity_of(model, held, (goal, steps, vector, globs, seed))
-        compression = Compression(model, plan_for, usages, fitted, judge, Reporter(progress))
-        compression.keep_work_in(Path(work_file or usual_work_file(identity)), identity)
+        judge.dense_score = work.settle_dense_score(judge.dense_score)
+        compression = Compression(
+            model, plan_for, usages, fitted, samples, judge, work, Reporter(progress)
+        )
         compression.announce(first_sparsity, 1 if max_drop is None else _engine.MOST_TRIALS, steps)
         chosen: Trial | None
         try:
@@ -105,14 +115,14 @@ def compress(
             else:
                 budget = _engine.Budget(judge.dense_score, max_drop)
                 choice = compression.search(budget, steps, seed)
-                trials = compression.work.trials
+                trials = work.trials
                 chosen = None if choice is None else trials[choice]
                 notes.append(budget.describe(compression.trials_for_engine()))
             likeness = comparison.likeness()
         except BaseException:
             compression.undo()
             raise
-        compression.discard_work()
+        work.discard()
 
     report = Report(recovered_layers(layers, reasons_to_leave), notes)
     report.trials, report.dense_score = trials, judge.dense_score
@@ -124,9 +134,25 @@ def compress(
         report.agreement, report.cosine = likeness.agreement, likeness.cosine
         report.notes.append(comparison.note(likeness))
     report.notes.append("Speed is that of `accelerate` in f32, over the dense model on this CPU.")
+    if score is None and likeness and likeness.agreement is None:
+        narrow = ", or 0 where the largest output is another" if comparison.is_narrow else ""
+        report.notes.append(f"The score is the mean of each example's cosine{narrow}, in percent.")
     if score and not judge.examples:
         report.notes.append("The score ran no example through the model, so its noise is unknown.")
     return report
+
+
+def _split(
+    batches: list[Batch], outputs: Outputs, work: Work, decides: bool
+) -> tuple[list[Batch], Comparison]:
+    """Those to fit, and the comparison on the others, which are more if it `decides` the score."""
+    one_in, examples = (5, 4096) if decides else (10, 512)
+    most = len(first_examples(batches, examples))
+    fitted, kept_back = keep_back(batches, fewest=2, one_in=one_in, most=most)
+    # A loader that shuffles may have fitted other examples before a stop.
+    work.fitted |= examples_in(fitted)
+    comparison = Comparison.on_new_data(outputs, fitted, kept_back, known=work.fitted)
+    return fitted, comparison
 
 
 def _check_goal(max_drop: object, sparsity: object, score: object) -> None:

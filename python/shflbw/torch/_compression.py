@@ -3,13 +3,12 @@
 import time
 import warnings
 from collections.abc import Callable
-from math import prod
-from pathlib import Path
+from math import nan, prod
 
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._batches import Batch, deep_copy
+from shflbw.torch._batches import Batch, deep_copy, first_examples
 from shflbw.torch._cutting import Cutting
 from shflbw.torch._judge import Judge, measure_speedup, seconds_of
 from shflbw.torch._layers import Layer
@@ -28,7 +27,8 @@ _CALIBRATING_OTHERS = 2048
 
 
 class Compression:
-    """`plan_for` gives the plan at a sparsity. `batches` are those that may be fitted."""
+    """`plan_for` gives the plan at a sparsity. `batches` are those that may be fitted, and
+    the cuts calibrate on so many `samples` of their examples."""
 
     def __init__(
         self,
@@ -36,7 +36,9 @@ class Compression:
         plan_for: Callable[[float], Plan],
         usages: dict[Layer, Usage],
         batches: list[Batch],
+        samples: int | None,
         judge: Judge,
+        work: Work,
         reporter: Reporter,
     ) -> None:
         self._model = model
@@ -45,18 +47,16 @@ class Compression:
         self._plan_for = plan_for
         self._usages = usages
         self._batches = batches
+        has_pictures = isinstance(next(iter(usages)).modules[0], nn.Conv2d)
+        usual = _CALIBRATING_PICTURES if has_pictures else _CALIBRATING_OTHERS
+        self._calibrating = first_examples(batches, samples or usual)
         self._judge = judge
         self._reporter = reporter
-        self._file: Path | None = None
-        self.work = Work("")
-
-    def keep_work_in(self, file: Path, identity: str) -> None:
-        self._file = file
-        self.work = Work.read(file, identity) if file.exists() else Work(identity)
-        if file.exists():
-            self._reporter.say(f"resuming from {file}")
+        self.work = work
 
     def announce(self, sparsity: float, cuts: int, steps: int) -> None:
+        if self.work.is_resumed:
+            self._reporter.say(f"resuming from {self.work.file}")
         some = self._batches[:3]
         seconds = [min(seconds_of(batch, self._dense) for _ in range(2)) for batch in some]
         plan = self._plan_for(sparsity)
@@ -64,7 +64,7 @@ class Compression:
         effort = _engine.Effort(
             sum(seconds) / len(seconds),
             sum(usage.positions_a_batch * prod(layer.shape) for layer, usage in usages),
-            len(self._calibrating()),
+            len(self._calibrating),
             cuts - len(self.work.trials),
             steps,
             self._judge.scoring_seconds,
@@ -72,17 +72,8 @@ class Compression:
         duration = _engine.format_duration(_engine.seconds_for(effort, list(plan.cuts.values())))
         self._reporter.say(
             f"this will take {'up to ' if cuts > 1 else ''}about {duration}. After Ctrl-C or a "
-            f"crash, the same call resumes from {self._file}"
+            f"crash, the same call resumes from {self.work.file}"
         )
-
-    def _calibrating(self) -> list[Batch]:
-        has_pictures = isinstance(next(iter(self._usages)).modules[0], nn.Conv2d)
-        wanted = _CALIBRATING_PICTURES if has_pictures else _CALIBRATING_OTHERS
-        for count, batch in enumerate(self._batches, 1):
-            wanted -= max(len(batch.fingerprints()), 1)
-            if wanted <= 0:
-                return self._batches[:count]
-        return self._batches
 
     def search(self, budget: _engine.Budget, steps: int, seed: int) -> int | None:
         """Leaves the model as the chosen trial, whose number it returns, or else dense."""
@@ -90,7 +81,14 @@ class Compression:
         while (sparsity := budget.next_sparsity(self.trials_for_engine())) is not None:
             number = len(work.trials) + 1
             self._reporter.say(f"trial {number} of at most {_engine.MOST_TRIALS}: {sparsity:.0%}")
-            trial = self.make_trial(sparsity, steps, seed)
+            try:
+                trial = self.make_trial(sparsity, steps, seed)
+            except InputError as error:
+                # A cut that is too deep to compute must not cost the user the earlier ones.
+                if not work.best.tensors:
+                    raise
+                warnings.warn(f"the cut to {sparsity:.0%} failed: {error}", stacklevel=1)
+                trial = Trial(sparsity, nan, 0, 1)
             self._reporter.say(budget.describe_one(trial.for_engine()))
             if budget.allows(trial.for_engine()):
                 work.best = Snapshot.of(self._model)
@@ -119,7 +117,7 @@ class Compression:
         return self._judge.trial(sparsity, speedup)
 
     def _cut(self, sparsity: float) -> None:
-        cutting = Cutting(self._model, self._plan_for(sparsity), self._usages, self._calibrating())
+        cutting = Cutting(self._model, self._plan_for(sparsity), self._usages, self._calibrating)
         try:
             cutting.run(sparsity, True, self._reporter, self.work.prices)
         except KeyboardInterrupt:
@@ -158,19 +156,10 @@ class Compression:
 
     def _save(self, recovery: Recovery | None = None) -> None:
         work = self.work
-        if self._file is not None:
-            work.current = Snapshot() if work.step is None else Snapshot.of(self._model)
-            work.learners = recovery.learners.state() if recovery else {}
-            try:
-                work.write(self._file)
-            except (InputError, OSError, RuntimeError) as error:
-                warnings.warn(f"the work goes on, but cannot be saved: {error}", stacklevel=1)
-                self._file = None
+        work.current = Snapshot() if work.step is None else Snapshot.of(self._model)
+        work.learners = recovery.learners.state() if recovery else {}
+        work.save()
         work.current, work.learners = Snapshot(), {}
 
     def undo(self) -> None:
         self._start.restore(self._model)
-
-    def discard_work(self) -> None:
-        if self._file is not None:
-            self._file.unlink(missing_ok=True)

@@ -21,32 +21,33 @@ from shflbw.torch._tensors import tensors_in
 Score = Callable[[Any], float]
 
 
-def seconds_of(batch: Batch, model: nn.Module) -> float:
+def seconds_of(batch: Batch, model: nn.Module, dtype: torch.dtype | None = None) -> float:
     started = time.perf_counter()
     with torch.no_grad():
-        output = batch.run(model)
+        output = batch.run(model, dtype)
     for tensor in tensors_in(output):
         if not tensor.is_cpu:
             tensor.sum().item()  # Waits for a GPU.
     return time.perf_counter() - started
 
 
-def _on_cpu(model: nn.Module) -> nn.Module:
-    is_there = all(weight.is_cpu for weight in model.parameters())
+def _in_f32_on_cpu(model: nn.Module) -> nn.Module:
+    is_there = all(weight.is_cpu and weight.dtype == torch.float32 for weight in model.parameters())
     return model if is_there else deep_copy(model).cpu().float()
 
 
 def measure_speedup(model: nn.Module, dense: nn.Module, batch: Batch) -> float:
     """On the sparse f32 kernels, over the dense model in PyTorch. The two take turns."""
     fewest_rounds, least_seconds = 5, 1
-    model, dense = _on_cpu(model), _on_cpu(dense)
+    model, dense = _in_f32_on_cpu(model), _in_f32_on_cpu(dense)
     try:
         accelerate(model)
-        seconds_of(batch, model)
+        seconds_of(batch, model, torch.float32)
         ratios: list[float] = []
         started = time.monotonic()
         while len(ratios) < fewest_rounds or time.monotonic() - started < least_seconds:
-            ratios.append(seconds_of(batch, dense) / seconds_of(batch, model))
+            theirs, ours = (seconds_of(batch, side, torch.float32) for side in (dense, model))
+            ratios.append(theirs / ours)
         return statistics.median(ratios)
     finally:
         decelerate(model)

@@ -106,8 +106,8 @@ class Learners:
         for learner in self._all.values():
             learner.take_gradient()
         grads = (learner.move.grad for learner in self._all.values())
-        sums = [grad.sum().cpu() for grad in grads if grad is not None]
-        if sums and not torch.stack(sums).isfinite().all():
+        sums = [grad.sum() for grad in grads if grad is not None]
+        if sums and not torch.stack([one.to(sums[0].device) for one in sums]).isfinite().all():
             return False
         self._optimizer.param_groups[0]["lr"] = rate
         self._optimizer.step()

@@ -8,11 +8,12 @@ import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._batches import FEWEST_TO_KEEP_BACK_FROM, Batch
+from shflbw.torch._batches import FEWEST_TO_KEEP_BACK_FROM, Batch, examples_in
 from shflbw.torch._layers import Layer
 from shflbw.torch._tensors import adopt, lend, tensors_in
 
 _FEWEST_UNNAMED_CLASSES = 10
+_MOST_UNNAMED_CLASSES = 100
 _INTERNALS = ("past_key_values", "hidden_states", "attentions")
 
 
@@ -104,12 +105,10 @@ class Likeness:
     agreement: float | None
     cosine: float | None
     count: int
+    percent: float
+    """The agreement or the cosine, as the score of a budget."""
     noise: float
-    """The standard error of `percent`."""
-
-    @property
-    def percent(self) -> float:
-        return 100 * (self.cosine or 0) if self.agreement is None else self.agreement
+    """Its standard error."""
 
 
 class Comparison:
@@ -120,6 +119,8 @@ class Comparison:
     ) -> None:
         """Without `dense`, the batches' own model is still the dense one."""
         self.is_on_new_data = True
+        self.is_narrow = False
+        """Whether an example's output is a few numbers, which may be logits without that name."""
         self.is_sequence_first = any(batch.is_sequence_first for batch in batches)
         self._outputs = outputs
         self._new_examples = {}
@@ -136,9 +137,10 @@ class Comparison:
         fitted: list[Batch],
         kept_back: list[Batch],
         dense: nn.Module | None = None,
+        known: set[int] | None = None,
     ) -> "Comparison":
         """It falls back on fitted batches if those that are kept back hold nothing new."""
-        known = {example for batch in fitted if kept_back for example in batch.fingerprints()}
+        known = known or examples_in(fitted if kept_back else [])
         comparison = cls(outputs, kept_back, known, dense)
         if not comparison._dense:
             comparison = cls(outputs, fitted[-2:], set(), dense)
@@ -153,6 +155,7 @@ class Comparison:
         if first is None:
             return None
         has_classes = first is self._outputs.logits(output)
+        self.is_narrow = first.dim() == 2 and 1 < first.shape[1] <= _MOST_UNNAMED_CLASSES
         # A picture's features make one row, and so do the scores of a whole batch.
         if first.dim() > 3:
             first = first.flatten(1)
@@ -166,7 +169,7 @@ class Comparison:
         return rows.argmax(-1).cpu() if has_classes else rows.to("cpu", torch.float32)
 
     def likeness(self) -> Likeness | None:
-        scores = []
+        scores, keeps_largest = [], []
         has_classes = False
         for batch, dense in self._dense.items():
             cut = self._answers(batch)
@@ -178,13 +181,17 @@ class Comparison:
             else:
                 cosines = nn.functional.cosine_similarity(cut, dense, dim=-1, eps=1e-20)
                 scores.append(cosines.where((cut != dense).any(-1), 1.0))
+                keeps_largest.append(cut.argmax(-1) == dense.argmax(-1))
         if not any(map(len, scores)):
             return None
         each = torch.cat(scores)
         mean, count = each.mean().item(), len(each)
         if has_classes:
-            return Likeness(100 * mean, None, count, _engine.score_noise(100, 1 - mean, count))
-        return Likeness(None, mean, count, 100 * each.std(correction=0).item() / count**0.5)
+            noise = _engine.score_noise(100, 1 - mean, count)
+            return Likeness(100 * mean, None, count, 100 * mean, noise)
+        percents = 100 * (each * torch.cat(keeps_largest) if self.is_narrow else each)
+        noise = percents.std(correction=0).item() / count**0.5
+        return Likeness(None, mean, count, percents.mean().item(), noise)
 
     def note(self, likeness: Likeness | None) -> str:
         if likeness is None:

@@ -1,3 +1,4 @@
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,8 @@ from shflbw.torch._report import Report, recovered_layers
 from shflbw.torch._snapshot import Snapshot
 from shflbw.torch._survey import survey
 
+_HOW_TO_KEEP_DENSE = "give a copy.deepcopy of the model from before it was pruned"
+
 
 def recover(
     model: nn.Module,
@@ -28,10 +31,10 @@ def recover(
 ) -> Report:
     """Trains a pruned model towards the dense one that it was cut from, in place.
 
-    Each step takes one of the batches, which are as for `prune` and need no labels. The masks stay,
-    and so do the weights that were not pruned. It runs on the model's device, and on the CPU it
-    uses the sparse kernels. A tenth of the batches is kept back, and if the model has got worse on
-    those, it is put back as it was. After Ctrl-C it keeps what it has learned.
+    Each step takes one of the batches, which are as for `prune` and need no labels. The pruned
+    weights learn under their masks, and so do all biases and norms. It runs on the model's device,
+    and on the CPU it uses the sparse kernels. A tenth of the batches is kept back, and if the model
+    has got worse on those, it is put back as it was. After Ctrl-C it keeps what it has learned.
     """
     check_count("steps", steps)
     check_seed(seed)
@@ -49,6 +52,8 @@ def recover(
         checked = kept_back or fitted
         before, start = comparison.likeness(), Snapshot.of(model)
         first_loss = _mean_loss(outputs, dense, checked)
+        if first_loss == 0:
+            raise InputError(f"the two models already compute the same; {_HOW_TO_KEEP_DENSE}")
         recovery = Recovery(model, dense, outputs)
         try:
             recovery.run(fitted, range(steps), seed, Reporter(progress).counting(range(steps)))
@@ -65,7 +70,10 @@ def recover(
         f"weights on the sparse kernels. The loss went from {first_loss:.3g} to {last_loss:.3g}."
     )
     if not last_loss <= first_loss:
-        report.notes.append("So the model is as it was. Give more steps and more varied batches.")
+        report.notes.append(
+            "Recovery made it worse, so the model is as it was. Give more steps and more batches."
+        )
+        warnings.warn(report.notes[-1], stacklevel=2)
     if before and after:
         report.agreement, report.cosine = after.agreement, after.cosine
         report.notes += [f"Before: {comparison.note(before)}", f"After: {comparison.note(after)}"]
@@ -73,13 +81,14 @@ def recover(
 
 
 def _check_dense(model: nn.Module, dense: nn.Module) -> None:
-    advice = "give a copy.deepcopy of the model from before it was pruned"
     theirs = dict(dense.named_parameters())
     for name, parameter in model.named_parameters():
         if name not in theirs or theirs[name].shape != parameter.shape:
-            raise InputError(f"the dense model has no '{name}' of that shape; {advice}")
+            raise InputError(f"the dense model has no '{name}' of that shape; {_HOW_TO_KEEP_DENSE}")
         if parameter.numel() and theirs[name].data_ptr() == parameter.data_ptr():
-            raise InputError(f"the dense model shares '{name}' with the pruned one; {advice}")
+            raise InputError(
+                f"the dense model shares '{name}' with the pruned one; {_HOW_TO_KEEP_DENSE}"
+            )
 
 
 def _mean_loss(outputs: Outputs, dense: nn.Module, batches: list[Batch]) -> float:

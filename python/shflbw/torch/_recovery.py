@@ -68,6 +68,9 @@ class Recovery:
         self._model = model
         self._dense = dense
         self._outputs = outputs
+        # Small gradients would vanish in f16. Neither Adam nor the pull minds their scale.
+        has_f16 = any(layer.weight.dtype == torch.float16 for layer in self.learners.layers)
+        self._loss_scale = 256 if has_f16 else 1
         blocks = find_blocks(model, self.learners.layers)
         in_dense = dict(dense.named_modules())
         self._blocks = [
@@ -116,5 +119,5 @@ class Recovery:
                     "the model's output has no gradient, so it cannot be trained; give the module "
                     "that returns logits or embeddings, without torch.no_grad() inside it"
                 )
-            loss.backward()
+            (loss * self._loss_scale).backward()
         return loss.detach()
