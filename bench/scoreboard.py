@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Cuts released models with no training, scores them, and times them against ONNX Runtime's int8.
+"""Cuts and recovers released models, scores them, and times them against ONNX Runtime's int8.
 
 Each row runs on one thread, in a process of its own, and is stored in bench/scoreboard.json. The
 tables in the README and in docs/scoreboard.md are then written from that file.
@@ -30,10 +30,14 @@ class Entry:
     hub_name: str
     metric: str
     sparsity: float
+    steps: int
+    """Of recovery."""
     task: str
     """A class in scoreboard_text or scoreboard_images."""
     data: tuple[str, ...]
     """The folders that it reads, as docs/scoreboard.md lists them."""
+    samples: int = 1024
+    """The examples that the cut calibrates on."""
 
 
 ENTRIES = {
@@ -41,26 +45,40 @@ ENTRIES = {
         "DistilBERT on SST-2",
         "distilbert/distilbert-base-uncased-finetuned-sst-2-english",
         "accuracy",
-        0.65,
+        0.75,
+        1000,
         "Sentiment",
         ("alps",),
+        2048,
     ),
     "ner": Entry(
-        "BERT on CoNLL-2003", "dslim/bert-base-NER", "F1", 0.5, "Entities", ("HSCRF-pytorch",)
+        "BERT on CoNLL-2003", "dslim/bert-base-NER", "F1", 0.5, 0, "Entities", ("HSCRF-pytorch",)
     ),
     "stsb": Entry(
         "MiniLM-L6 on STS-B",
         "sentence-transformers/all-MiniLM-L6-v2",
         "Spearman",
-        0.5,
+        0.6,
+        1500,
         "Similarity",
         ("stsb",),
+        2048,
     ),
     "imagenet": Entry(
         "ResNet50 on ImageNet",
         "timm/resnet50.a1_in1k",
         "top-1",
         0.5,
+        0,
+        "ImageNet",
+        ("imagenet-sample-images", "Targeted-Transfer"),
+    ),
+    "resnet18": Entry(
+        "ResNet18 on ImageNet",
+        "timm/resnet18.a1_in1k",
+        "top-1",
+        0.5,
+        1000,
         "ImageNet",
         ("imagenet-sample-images", "Targeted-Transfer"),
     ),
@@ -68,15 +86,18 @@ ENTRIES = {
         "ResNet50 on Imagenette",
         "timm/resnet50.a1_in1k",
         "top-1",
-        0.7,
+        0.85,
+        500,
         "Imagenette",
         ("imagenette",),
+        512,
     ),
     "wmt14": Entry(
         "t5-small on WMT14",
         "google-t5/t5-small",
         "BLEU",
         0.4,
+        0,
         "Translation",
         ("OpenNMT-py", "wmt14"),
     ),
@@ -97,7 +118,7 @@ def measure(step: str, entry: Entry, data: Path, scratch: Path) -> Row:
     if step == "time":
         return (rows.time_image_model if has_pictures else rows.time_text_model)(*arguments)
     cut = rows.cut_image_model if has_pictures else rows.cut_text_model
-    return cut(*arguments, entry.sparsity)
+    return cut(*arguments, entry.sparsity, entry.steps, entry.samples)
 
 
 def in_own_process(work: Callable[..., Row], *arguments: object) -> Row:
@@ -133,7 +154,9 @@ def run_row(key: str, steps: list[str], data: Path, scratch: Path) -> None:
     entry = ENTRIES[key]
     scratch.mkdir(parents=True, exist_ok=True)
     if "cut" in steps:
-        described = {name: getattr(entry, name) for name in ("title", "hub_name", "metric")}
+        described = {
+            name: getattr(entry, name) for name in ("title", "hub_name", "metric", "steps")
+        }
         figures = in_own_process(measure, "cut", entry, data, scratch)
         store(key, described | {"system": system()} | figures, replaces=True)
     if "time" in steps:

@@ -70,7 +70,7 @@ class ImageTask(ABC):
 
     @abstractmethod
     def calibration_pictures(self) -> list[Path]:
-        """A fifth of them is kept back by `shflbw prune`."""
+        """`shflbw prune` keeps a fifth of them back, and takes what it needs of the others."""
 
     @abstractmethod
     def labelled_pictures(self) -> dict[Path, int]: ...
@@ -99,14 +99,13 @@ class ImageNet(ImageTask):
 class Imagenette(ImageTask):
     """The model keeps the rows of its classifier for these ten of ImageNet's classes."""
 
-    PICTURES = 1000
+    SCORED_PICTURES = 1000
 
     def classes(self) -> list[str]:
         return sorted(folder.name for folder in (self.data / "imagenette/train").glob("n*"))
 
-    def drawn(self, split: str) -> list[Path]:
-        pictures = sorted((self.data / "imagenette" / split).glob("n*/*"))
-        return random.Random(0).sample(pictures, self.PICTURES)
+    def pictures(self, split: str) -> list[Path]:
+        return sorted((self.data / "imagenette" / split).glob("n*/*"))
 
     def model_folder(self, scratch: Path) -> Path:
         folder = super().model_folder(scratch)
@@ -120,8 +119,9 @@ class Imagenette(ImageTask):
         return folder
 
     def calibration_pictures(self) -> list[Path]:
-        return self.drawn("train")
+        return self.pictures("train")
 
     def labelled_pictures(self) -> dict[Path, int]:
         classes = self.classes()
-        return {picture: classes.index(picture.parent.name) for picture in self.drawn("val")}
+        drawn = random.Random(0).sample(self.pictures("val"), self.SCORED_PICTURES)
+        return {picture: classes.index(picture.parent.name) for picture in drawn}

@@ -9,7 +9,7 @@ from typing import Any
 
 import timm
 import torch
-from scoreboard_images import TIMED_BATCH, ImageTask, program, top_classes
+from scoreboard_images import TIMED_BATCH, ImageTask, program
 from scoreboard_peer import image_variants, lap_of, race, text_variants
 from scoreboard_text import TIMED_SHAPE, Batch, TextTask
 
@@ -38,14 +38,14 @@ def removed_share(model: torch.nn.Module, report: shflbw.torch.Report, batch: Ba
     return work["removed"] / work["all"]
 
 
-def cut_text_model(task: TextTask, scratch: Path, sparsity: float) -> Row:
+def cut_text_model(task: TextTask, scratch: Path, sparsity: float, steps: int, samples: int) -> Row:
     model, batches = task.load(), task.calibration()
     started = time.process_time()
-    report = shflbw.torch.prune(model, batches, sparsity, allocation="compute")
+    report = shflbw.torch.compress(model, batches, sparsity=sparsity, steps=steps, samples=samples)
     row: Row = {
         "cut_cpu_seconds": time.process_time() - started,
         "cut_peak_bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        "calibration_examples": sum(len(batch["input_ids"]) for batch in batches),
+        "examples": sum(len(batch["input_ids"]) for batch in batches),
     }
     shflbw.torch.save(model, scratch / "sparse.safetensors")
     with torch.no_grad():
@@ -70,7 +70,9 @@ def time_text_model(task: TextTask, scratch: Path) -> Row:
     return {"input": "{} × {} tokens".format(*TIMED_SHAPE), **times}
 
 
-def cut_image_model(task: ImageTask, scratch: Path, sparsity: float) -> Row:
+def cut_image_model(
+    task: ImageTask, scratch: Path, sparsity: float, steps: int, samples: int
+) -> Row:
     dense, sparse = task.model_folder(scratch), scratch / "sparse.safetensors"
     pictures = task.calibration_pictures()
     folder = scratch / "pictures"
@@ -78,14 +80,13 @@ def cut_image_model(task: ImageTask, scratch: Path, sparsity: float) -> Row:
     folder.mkdir()
     for picture in pictures:
         (folder / picture.name).symlink_to(picture.resolve())
-    options = "--sparsity", sparsity, "--data", folder, "--limit", 8
+    options = ["--sparsity", sparsity, "--recover", steps, "--data", folder]
+    options += ["--samples", samples, "--limit", 8]
     cut = program("prune", dense, "-o", sparse, *options, timed_until="Scoring")
-    calibrating = pictures[: len(pictures) - len(pictures) // 5]
     return {
         "cut_cpu_seconds": cut.cpu_seconds,
         "cut_peak_bytes": cut.peak_bytes,
-        "calibration_examples": len(calibrating),
-        "dense_pass_cpu_seconds": top_classes(dense, calibrating).cpu_seconds,
+        "examples": len(pictures),
         "removed": cut.result["multiply_add_sparsity"],
         "dense": {"score": task.score(dense)},
         "sparse": {"score": task.score(sparse)},

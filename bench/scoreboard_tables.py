@@ -22,6 +22,7 @@ HEADLINE: Columns = {
     "Model": lambda row: row["title"],
     "Score": lambda row: row["metric"],
     "Multiply-adds removed": lambda row: f"{row['removed']:.0%}",
+    "Steps of recovery": lambda row: f"{row['steps']:,}",
     "Dense": lambda row: f"{score(row, 'dense'):.1f}",
     "Sparse, in int8": lambda row: f"{score(row, 'sparse_int8'):.1f}",
     "Change": lambda row: f"{score(row, 'sparse_int8') - score(row, 'dense'):+.1f}",
@@ -31,6 +32,7 @@ SCORES: Columns = {
     "Model": lambda row: f"{row['title']}",
     "Hub name": lambda row: f"`{row['hub_name']}`",
     "Multiply-adds removed": lambda row: f"{row['removed']:.1%}",
+    "Steps of recovery": HEADLINE["Steps of recovery"],
     "Dense": lambda row: f"{row['dense']['score']:.2f}",
     "Sparse, in f32": lambda row: f"{row['sparse']['score']:.2f}",
     "Sparse, in int8": lambda row: f"{row['sparse_int8']['score']:.2f}",
@@ -38,6 +40,7 @@ SCORES: Columns = {
 }
 SPEED: Columns = {
     "Model": lambda row: row["title"],
+    "Processor": lambda row: row["system"].partition(" with ")[2].partition(",")[0],
     "Input": lambda row: row["input"],
     "ONNX Runtime's fastest variant": lambda row: row["peer"],
     "Its ms": lambda row: f"{row['peer_ms']:.1f}",
@@ -46,9 +49,9 @@ SPEED: Columns = {
 }
 COST: Columns = {
     "Model": lambda row: row["title"],
-    "Calibration examples": lambda row: f"{row['calibration_examples']:,}",
+    "Examples without labels": lambda row: f"{row['examples']:,}",
+    "Steps of recovery": HEADLINE["Steps of recovery"],
     "CPU minutes": lambda row: f"{row['cut_cpu_seconds'] / 60:.1f}",
-    "In dense passes": lambda row: f"{row['cut_cpu_seconds'] / row['dense_pass_cpu_seconds']:.1f}",
     "Peak memory": lambda row: f"{row['cut_peak_bytes'] / 1e9:.1f} GB",
 }
 

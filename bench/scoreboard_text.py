@@ -15,7 +15,8 @@ from scipy.stats import spearmanr
 
 Batch = dict[str, torch.Tensor]
 
-BATCH_SIZE = 32
+BATCH_SIZE = 16
+MOST_EXAMPLES = 32768
 # The timed input: so many sentences of so many tokens.
 TIMED_SHAPE = (16, 64)
 
@@ -24,7 +25,7 @@ def in_batches(items: Sequence[Any]) -> Iterator[Sequence[Any]]:
     return (items[at : at + BATCH_SIZE] for at in range(0, len(items), BATCH_SIZE))
 
 
-def drawn(items: Sequence[Any], count: int) -> list[Any]:
+def drawn(items: Sequence[Any], count: int = MOST_EXAMPLES) -> list[Any]:
     """Different ones, at random, in order of length so that a batch has little padding."""
     different = list({repr(item): item for item in items}.values())
     chosen = random.Random(0).sample(different, min(count, len(different)))
@@ -68,8 +69,8 @@ class Sentiment(TextTask):
 
     def calibration(self) -> list[Batch]:
         # The training split is mostly short phrases, and the model will see whole sentences.
-        sentences = [text for text, _ in self.read("train") if text.rstrip().endswith(".")]
-        return [dict(self.encode(some)) for some in in_batches(drawn(sentences, 4096))]
+        sentences = [text for text, _ in self.read("train") if len(text.split()) >= 10]
+        return [dict(self.encode(some)) for some in in_batches(drawn(sentences))]
 
     def scores(self, model: torch.nn.Module) -> dict[str, float]:
         right = []
@@ -108,7 +109,7 @@ class Entities(TextTask):
         return transformers.AutoModelForTokenClassification.from_pretrained(self.hub_name)
 
     def calibration(self) -> list[Batch]:
-        sentences = drawn(self.read("train"), 1280)
+        sentences = drawn(self.read("train"))
         return [dict(self.encode_words(some)) for some in in_batches(sentences)]
 
     def scores(self, model: Any) -> dict[str, float]:
@@ -161,7 +162,7 @@ class Similarity(TextTask):
     def calibration(self) -> list[Batch]:
         scored = {text for pair in self.read("dev") for text in pair[:2]}
         sentences = [text for pair in self.read("train") for text in pair[:2] if text not in scored]
-        return self.batches(drawn(sentences, 8192))
+        return self.batches(drawn(sentences))
 
     def scores(self, model: torch.nn.Module) -> dict[str, float]:
         pairs = self.read("dev")
@@ -196,7 +197,7 @@ class Translation(TextTask):
         sides = (self.lines(f"OpenNMT-py/data/{side}-train.txt") for side in ("src", "tgt"))
         pairs = [list(map(without_moses_tokens, pair)) for pair in zip(*sides, strict=True)]
         batches = []
-        for some in in_batches(drawn([pair for pair in pairs if len("".join(pair)) < 400], 1024)):
+        for some in in_batches(drawn([pair for pair in pairs if len("".join(pair)) < 400])):
             targets = self.encode([target for _, target in some])
             labels = targets["input_ids"].masked_fill(targets["attention_mask"] == 0, -100)
             sources = self.encode([self.PROMPT + source for source, _ in some])
