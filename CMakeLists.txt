@@ -5,8 +5,8 @@ project(shflbw VERSION 0.1.0 LANGUAGES C CXX
 option(SHFLBW_TESTS "Build the tests" OFF)
 option(SHFLBW_MPI "Let the program run under mpirun, if MPI is found" ${PROJECT_IS_TOP_LEVEL})
 option(SHFLBW_ENGINE_ONLY "Build only shflbw::engine, which needs no image, text or YAML library" OFF)
+option(SHFLBW_ONNX "Build the ONNX Runtime operators, which need that runtime's header" OFF)
 option(SHFLBW_PYTHON "Define the Python extensions, which `pip install .` builds" OFF)
-option(SHFLBW_WERROR "Treat compiler warnings as errors" OFF)
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
@@ -19,7 +19,7 @@ include(cmake/Targets.cmake)
 include(cmake/Cuda.cmake)
 
 # Each folder sees only those before it.
-set(SHFLBW_ENGINE_FOLDERS core layers optim prune)
+set(SHFLBW_ENGINE_FOLDERS kernels core layers optim prune)
 set(SHFLBW_TASK_FOLDERS models data tasks train)
 if(SHFLBW_ENGINE_ONLY)
   set(folders ${SHFLBW_ENGINE_FOLDERS} api)
@@ -35,6 +35,9 @@ foreach(folder IN LISTS folders)
   endif()
 endforeach()
 
+if(SHFLBW_ONNX)
+  add_subdirectory(onnx)
+endif()
 if(SHFLBW_PYTHON)
   add_subdirectory(python)
 endif()

@@ -2,6 +2,7 @@
 
 #include <shflbw/api/model_file.h>
 #include <shflbw/core/check.h>
+#include <shflbw/core/cpu/cpu_backend.h>
 #include <shflbw/data/text/decode.h>
 #include <shflbw/tasks/image/image_model.h>
 #include <shflbw/tasks/text/text_model.h>
@@ -16,8 +17,12 @@ std::shared_ptr<Kind> load_as(const std::filesystem::path& file, Device device, 
     fail_input("weights must be f32, f16 or int8, not {}", to_string(weights));
   }
   require_device_for(weights, device);
-  auto model = std::dynamic_pointer_cast<Kind>(
-      std::shared_ptr(load_packed_model(file, device, kernels, {weights})));
+  const auto give_back = [](Model* gone) {
+    std::default_delete<Model>()(gone);
+    cpu::release_large_idle_memory();
+  };
+  auto model = std::dynamic_pointer_cast<Kind>(std::shared_ptr<Model>(
+      load_packed_model(file, device, kernels, {weights}).release(), give_back));
   if (!model) fail_input("{} is not {}", file.string(), kind);
   return model;
 }

@@ -55,8 +55,9 @@ char* spin_count() {
 
 }  // namespace
 
+// The runtime must see it also in a build that hides symbols, as the wheel's does.
 // NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name): the C library's is reserved.
-extern "C" char* getenv(const char* name) noexcept {
+extern "C" [[gnu::visibility("default")]] char* getenv(const char* name) noexcept {
   // For LLVM's runtime, which cannot count less than a millisecond.
   static char milliseconds[] = "1";
   char* given = value_in_environment(name);

@@ -102,8 +102,10 @@ def export(case: Case, inputs: Inputs, folder: Path) -> dict[str, Path]:
     return files
 
 
-def onnx_work(file: Path, inputs: Inputs, threads: int) -> Work:
+def onnx_work(file: Path, inputs: Inputs, threads: int, library: str = "") -> Work:
     options = onnxruntime.SessionOptions()
+    if library:
+        options.register_custom_ops_library(library)
     options.intra_op_num_threads = threads
     session = onnxruntime.InferenceSession(file, options)
     names = [entry.name for entry in session.get_inputs()]

@@ -13,7 +13,7 @@
 #include <shflbw/models/resnet.h>
 #include <shflbw/models/transformer.h>
 #include <shflbw/prune/schedule.h>
-#include <shflbw/tasks/ranges.h>
+#include <shflbw/tasks/int8_tuning.h>
 #include <shflbw/tasks/speed/layer_timing.h>
 #include <shflbw/train/loop/update.h>
 
@@ -169,7 +169,7 @@ std::function<void()> prepare_work(const WorkerJob& job) {
   if (variant != "dense" && variant != "admm") set_random_masks(*subject.network, job);
   if (job.text("task") == "train") return training_step(subject, job);
   const DType storage = dtype_named(job.text("weights"));
-  if (storage == DType::kI8) measure_ranges(*subject.network, subject.infer);
+  if (storage == DType::kI8) tune_for_int8(*subject.network, subject.infer);
   pack_as(*subject.network, Kernels::kSparse, {storage});
   return [subject] {
     const NoGrad no_grad;

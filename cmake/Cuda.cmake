@@ -23,8 +23,8 @@ endif()
 set(SHFLBW_DEVICE_SOURCES "^(ops/.*|device\\.cpp)$")
 set(SHFLBW_CUDA_SOURCES "(^|/)cuda/")
 
-# Lists both kinds in `result`. The ops become one file with the given extension: most of nvcc's time
-# goes to the standard headers, once for each architecture.
+# Lists both kinds, and kernels/cuda, in `result`. The ops become one file with the given extension:
+# most of nvcc's time goes to the standard headers, once for each architecture.
 function(shflbw_list_cuda_sources result extension)
   set(core ${PROJECT_SOURCE_DIR}/core)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS RELATIVE ${core} ${core}/*.cpp ${core}/*.cu)
@@ -36,7 +36,9 @@ function(shflbw_list_cuda_sources result extension)
   list(JOIN ops "" includes)
   file(CONFIGURE OUTPUT ${CMAKE_CURRENT_BINARY_DIR}/ops.${extension} CONTENT "${includes}")
   list(TRANSFORM sources PREPEND ${core}/)
-  set(${result} ${CMAKE_CURRENT_BINARY_DIR}/ops.${extension} ${sources} PARENT_SCOPE)
+  file(GLOB kernels CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/kernels/cuda/*.cpp
+       ${PROJECT_SOURCE_DIR}/kernels/cuda/*.cu)
+  set(${result} ${CMAKE_CURRENT_BINARY_DIR}/ops.${extension} ${sources} ${kernels} PARENT_SCOPE)
 endfunction()
 
 set(SHFLBW_WITH_CUDA OFF)
@@ -64,20 +66,7 @@ endif()
 set(SHFLBW_CUDA_FOUND ON)
 set(SHFLBW_WITH_CUDA ${cuda_wanted})
 
-if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-  # Code for sm_80 also runs on sm_86 and sm_89. Later GPUs compile the PTX of sm_90 when it loads.
-  set(CMAKE_CUDA_ARCHITECTURES 75-real 80-real 90)
-  if(CUDAToolkit_VERSION VERSION_LESS 13)
-    list(PREPEND CMAKE_CUDA_ARCHITECTURES 70-real)
-  endif()
-endif()
-if(NOT CMAKE_CUDA_COMPILER)
-  set(CMAKE_CUDA_COMPILER ${CUDAToolkit_NVCC_EXECUTABLE})
-endif()
-if(NOT DEFINED CMAKE_CUDA_COMPILER_LAUNCHER)
-  set(CMAKE_CUDA_COMPILER_LAUNCHER ${CMAKE_CXX_COMPILER_LAUNCHER})
-endif()
-enable_language(CUDA)
+shflbw_enable_cuda()
 
 add_library(vendor::cuda_headers INTERFACE IMPORTED GLOBAL)
 target_include_directories(vendor::cuda_headers INTERFACE ${CUDAToolkit_INCLUDE_DIRS} ${cudnn_INCLUDE_DIR})
@@ -87,18 +76,10 @@ set(SHFLBW_CUDA_LIBRARIES CUDA::cudart_static CUDA::cublas CUDA::cublasLt ${cudn
 shflbw_list_cuda_sources(cuda_sources cu)
 add_library(shflbw_cuda_objects OBJECT ${cuda_sources})
 shflbw_configure(shflbw_cuda_objects)
-set_target_properties(shflbw_cuda_objects PROPERTIES UNITY_BUILD OFF)
+shflbw_set_cuda_flags(shflbw_cuda_objects)
 target_include_directories(shflbw_cuda_objects PRIVATE ${SHFLBW_INCLUDE_DIR})
 # fmt 9 turns constexpr off for nvcc, and then fails in C++20.
 target_compile_definitions(shflbw_cuda_objects PRIVATE SHFLBW_WITH_CUDA
                            $<$<COMPILE_LANGUAGE:CUDA>:FMT_USE_CONSTEXPR=1>)
 target_link_libraries(shflbw_cuda_objects PRIVATE vendor::cuda_headers)
-# The host flags are those of shflbw_configure: the ops' CPU loops pass through nvcc too. CMake 3.25
-# does not know that nvcc takes C++20.
-target_compile_options(shflbw_cuda_objects PRIVATE
-  $<$<COMPILE_LANGUAGE:CUDA>:-std=c++20 --expt-relaxed-constexpr
-    -Xcompiler=-fopenmp,-fno-math-errno,-fno-trapping-math,-ffp-contract=fast>
-  $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SHFLBW_WERROR}>>:-Werror=all-warnings>)
-# With SHFLBW_WERROR, a sparse kernel that spills a register or uses local memory fails the build.
-set_source_files_properties(${PROJECT_SOURCE_DIR}/core/sparse/cuda/product.cu PROPERTIES
-  COMPILE_OPTIONS -Xptxas=--warn-on-spills,--warn-on-local-memory-usage)
+target_compile_options(shflbw_cuda_objects PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:-Xcompiler=-fopenmp>)

@@ -1,4 +1,4 @@
-include(${CMAKE_CURRENT_LIST_DIR}/Versions.cmake)
+include(${PROJECT_SOURCE_DIR}/kernels/cmake/Versions.cmake)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   shflbw_check_version(GCC ${CMAKE_CXX_COMPILER_VERSION} OLDEST 11 UNTRIED 15 ADVICE
     "Install a later one, and configure a new build folder with -DCMAKE_CXX_COMPILER=g++-12 or the like.")
@@ -14,7 +14,7 @@ get_property(SHFLBW_LIBRARY_PACKAGES GLOBAL PROPERTY SHFLBW_VENDOR_PACKAGES)
 list(APPEND SHFLBW_LIBRARY_PACKAGES libfmt-dev zlib1g-dev)
 
 # The rest is needed only to build.
-include(${CMAKE_CURRENT_LIST_DIR}/Highway.cmake)
+include(${PROJECT_SOURCE_DIR}/kernels/cmake/Highway.cmake)
 find_package(Eigen3 3.4 REQUIRED NO_MODULE)
 find_package(nlohmann_json 3.10 REQUIRED)
 if(SHFLBW_ENGINE_ONLY)

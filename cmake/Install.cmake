@@ -11,7 +11,9 @@ set(public_headers
 
   core/autograd.h core/conv_geometry.h core/device.h core/dtype.h core/error.h core/ops/batch_norm.h
   core/packed_kernel.h core/shape.h core/sparse/mask.h core/tensor.h layers/affine.h layers/module.h
-  layers/norm.h layers/parameter.h prune/config.h)
+  layers/masking.h layers/norm.h layers/packing.h layers/parameter.h prune/config.h
+  kernels/activation.h kernels/conv_geometry.h kernels/dtype.h kernels/input_error.h kernels/layout.h
+  kernels/shape.h)
 if(NOT SHFLBW_ENGINE_ONLY)
   list(APPEND public_headers api/model_file.h api/run.h)
 endif()
@@ -37,7 +39,8 @@ configure_file(cmake/shflbw-config.cmake.in ${package}/shflbw-config.cmake @ONLY
 write_basic_package_version_file(${package}/shflbw-config-version.cmake COMPATIBILITY SameMajorVersion)
 install(EXPORT shflbw-targets NAMESPACE shflbw:: DESTINATION ${package_destination})
 install(FILES ${package}/shflbw-config.cmake ${package}/shflbw-config-version.cmake
-              cmake/Libraries.cmake cmake/Versions.cmake DESTINATION ${package_destination})
+              cmake/Libraries.cmake kernels/cmake/Versions.cmake
+        DESTINATION ${package_destination})
 
 set(CPACK_GENERATOR DEB)
 set(CPACK_STRIP_FILES ON)

@@ -1,7 +1,5 @@
 # What the libraries link to. This file is installed too, for find_package(shflbw). With
-# SHFLBW_ENGINE_ONLY it looks only for what shflbw::engine needs.
-
-include(${CMAKE_CURRENT_LIST_DIR}/Versions.cmake)
+# SHFLBW_ENGINE_ONLY it looks only for what shflbw::engine needs. Include Versions.cmake first.
 
 find_package(OpenMP REQUIRED COMPONENTS CXX)
 find_package(Threads REQUIRED)

@@ -4,11 +4,11 @@ if(SHFLBW_WITH_CUDA)
   string(APPEND core_except "|${SHFLBW_DEVICE_SOURCES}")
 endif()
 
-shflbw_add_folder(core EXCEPT ${core_except}
+shflbw_add_folder(core EXCEPT ${core_except} USES kernels
                   VENDORS vendor::onednn vendor::highway Eigen3::Eigen ZLIB::ZLIB
                           nlohmann_json::nlohmann_json)
-# Highway includes the first two again for each instruction set, and a CUDA build replaces the last.
-set_source_files_properties(sparse/cpu/simd.cpp cpu/decoding/decoding.cpp device.cpp
+# Highway includes the first again for each instruction set, and a CUDA build replaces the last.
+set_source_files_properties(cpu/decoding/decoding.cpp device.cpp
                             PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 if(SHFLBW_WITH_CUDA)

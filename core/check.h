@@ -10,27 +10,9 @@
 
 #include <shflbw/core/error.h>
 #include <shflbw/core/shape.h>
+#include <shflbw/kernels/check.h>
 
 namespace shflbw {
-namespace detail {
-
-template <class T>
-const T& printable(const T& value) {
-  return value;
-}
-inline std::string printable(const Shape& shape) {
-  return to_string(shape);
-}
-
-}  // namespace detail
-
-/// Guards a function's contract. Shapes may be passed as they are; they print only on failure.
-template <class... Args>
-void require(bool holds, std::string_view message, const Args&... args) {
-  if (!holds) [[unlikely]] {
-    throw std::invalid_argument(fmt::format(fmt::runtime(message), detail::printable(args)...));
-  }
-}
 
 /// Throws an InputError.
 template <class... Args>

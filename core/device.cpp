@@ -12,7 +12,7 @@
 
 #ifdef SHFLBW_WITH_CUDA
 #include <shflbw/core/cuda/cuda_backend.h>
-#include <shflbw/core/cuda/runtime.h>
+#include <shflbw/kernels/cuda/runtime.h>
 #endif
 
 namespace shflbw {

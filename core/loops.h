@@ -7,8 +7,8 @@
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/cpu/loops.h>
-#include <shflbw/core/math.h>
 #include <shflbw/core/tensor.h>
+#include <shflbw/kernels/math.h>
 
 #ifdef SHFLBW_WITH_CUDA
 #include <shflbw/core/cuda/loops.cuh>

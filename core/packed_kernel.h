@@ -5,18 +5,26 @@
 
 #include <shflbw/core/conv_geometry.h>
 #include <shflbw/core/tensor.h>
+#include <shflbw/kernels/activation.h>
 
 namespace shflbw {
+namespace cpu {
+struct RoundedWeight;
+}
 
-/// GELU is the exact form, with erf. Swish is x * sigmoid(x).
-enum class Activation : uint8_t { kNone, kRelu, kGelu, kSwish };
+/// A factor for each channel, or none for ones. An int8 layer divides its input by it and
+/// multiplies its weight, so that no channel's size costs the others their precision.
+using Balance = std::vector<float>;
 
-/// The least and the greatest of some values.
-struct ValueRange {
-  float low = 0;
-  float high = 0;
+/// What examples have shown about a layer in int8.
+struct Int8Tuning {
+  Balance input = {};
+  /// For an output in bytes: the balance of the layers that read it.
+  Balance output = {};
+  /// Rounding changes its output too much, even with the balance.
+  bool keeps_f32 = false;
 
-  bool operator==(const ValueRange&) const = default;
+  bool operator==(const Int8Tuning&) const = default;
 };
 
 /// What is fixed when a weight is packed.
@@ -30,6 +38,11 @@ struct PackSpec {
   DType storage = DType::kF32;
   /// Of an int8 convolution's sums before the activation. With it the output may stay in bytes.
   std::optional<ValueRange> range = std::nullopt;
+  /// Whether only int8 kernels read a linear layer's output, which may then stay in bytes too.
+  bool feeds_int8 = false;
+  Int8Tuning tuning = {};
+  /// The weight as a file had it, which an int8 kernel then takes as it is.
+  std::shared_ptr<const cpu::RoundedWeight> rounded = {};
 };
 
 /// The work fused into the write-back: y = activation(x * W^T + bias + residual).
@@ -51,7 +64,7 @@ class PackedKernel {
 
   /// The Tensor::layout of inputs that need no conversion, if layer norm and attention can work in
   /// it. Outputs that keep their layout then have it too.
-  virtual int input_layout() const { return Tensor::kPlainLayout; }
+  virtual Layout input_layout() const { return Tensor::kPlainLayout; }
 
   /// For reports, such as "sparse avx512".
   virtual std::string description() const = 0;

@@ -51,7 +51,13 @@ Tensor Tensor::borrowing(void* memory, Shape shape, DType dtype) {
   return view;
 }
 
-Tensor Tensor::in_layout(Shape shape, Device device, int layout, int64_t bytes) {
+Tensor Tensor::sharing(std::shared_ptr<void> memory, Shape shape) {
+  Tensor view = borrowing(memory.get(), std::move(shape));
+  view.memory_ = std::move(memory);
+  return view;
+}
+
+Tensor Tensor::in_layout(Shape shape, Device device, Layout layout, int64_t bytes) {
   Tensor tensor = allocate(std::move(shape), device, DType::kF32, bytes);
   tensor.layout_ = layout;
   return tensor;

@@ -8,6 +8,7 @@
 #include <shflbw/core/device.h>
 #include <shflbw/core/dtype.h>
 #include <shflbw/core/shape.h>
+#include <shflbw/kernels/layout.h>
 
 namespace shflbw {
 
@@ -16,7 +17,7 @@ namespace shflbw {
 class Tensor {
  public:
   /// The layout of every tensor but those that packed kernels hand to each other.
-  static constexpr int kPlainLayout = 0;
+  static constexpr Layout kPlainLayout = {};
 
   Tensor() = default;
 
@@ -38,8 +39,14 @@ class Tensor {
   /// A view of host memory at any alignment, which must outlive the view and its copies.
   static Tensor borrowing(void* memory, Shape shape, DType dtype = DType::kF32);
 
+  /// A view of f32 host memory, which it keeps alive.
+  static Tensor sharing(std::shared_ptr<void> memory, Shape shape);
+
   /// Room for f32 values of `shape`, arranged in `bytes` bytes as the back end's `layout` says.
-  static Tensor in_layout(Shape shape, Device device, int layout, int64_t bytes);
+  static Tensor in_layout(Shape shape, Device device, Layout layout, int64_t bytes);
+  static Tensor in_layout(Shape shape, Device device, int layout, int64_t bytes) {
+    return in_layout(std::move(shape), device, Layout::numbered(layout), bytes);
+  }
 
   /// Stands for an f32 host tensor whose values are kept elsewhere. Reading it throws.
   static Tensor without_values(Shape shape);
@@ -55,7 +62,7 @@ class Tensor {
   int64_t bytes() const { return size_ * size_of(dtype_); }
   DType dtype() const { return dtype_; }
   Device device() const { return device_; }
-  int layout() const { return layout_; }
+  Layout layout() const { return layout_; }
   /// Whether no other Tensor can see this memory, so that it may be overwritten.
   bool is_sole_owner() const { return memory_.use_count() == 1; }
 
@@ -90,7 +97,7 @@ class Tensor {
   float item() const;
 
  private:
-  static constexpr int kAbsentLayout = -1;
+  static constexpr Layout kAbsentLayout = {Layout::Order::kAbsent};
 
   static Tensor allocate(Shape shape, Device device, DType dtype, int64_t bytes);
   static Tensor from_host(const void* values, int64_t count, DType dtype, Shape shape,
@@ -100,7 +107,7 @@ class Tensor {
   std::shared_ptr<void> memory_;
   Shape shape_;
   int64_t size_ = 0;
-  int layout_ = kPlainLayout;
+  Layout layout_;
   DType dtype_ = DType::kF32;
   Device device_ = Device::kCpu;
 };

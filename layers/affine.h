@@ -31,6 +31,7 @@ class Affine {
   explicit Affine(Weight& weight, std::vector<const Parameter*> biases = {});
 
   const Weight& weight() const { return *weight_; }
+  Weight& weight() { return *weight_; }
   /// For a convolution. Packing folds the norm into the filters.
   void follow_with(BatchNorm2d& norm) { norm_ = &norm; }
   const BatchNorm2d* norm() const { return norm_; }

@@ -10,7 +10,7 @@ namespace {
 
 /// For attention itself, which reads the layouts that packed kernels offer as their input's.
 Variable projected(Linear& projection, const Variable& x) {
-  return projection.forward(x, {.keep_layout = projection.input_layout() != Tensor::kPlainLayout});
+  return projection.forward(x, {.keep_layout = !projection.input_layout().is_plain()});
 }
 
 // Xavier's bound. Query, key and value count as one stacked matrix, as in fairseq and PyTorch.
@@ -40,7 +40,7 @@ MultiHeadAttention::MultiHeadAttention(int64_t width, int64_t heads, bool has_bi
 
 KeysAndValues MultiHeadAttention::project(const Variable& memory) {
   const auto entries = [&](Linear& projection) -> Variable {
-    if (projection.input_layout() == Tensor::kPlainLayout) return projection.forward(memory);
+    if (projection.input_layout().is_plain()) return projection.forward(memory);
     return in_row_order(projected(projection, memory).value());
   };
   return {entries(key_), entries(value_)};

@@ -20,8 +20,8 @@ class MultiHeadAttention final : public Module {
   MultiHeadAttention(int64_t width, int64_t heads, bool has_bias, float weight_dropout);
 
   /// In this layout an input serves as query, key and value without a conversion.
-  int input_layout() const { return query_.input_layout(); }
-  int memory_layout() const { return key_.input_layout(); }
+  Layout input_layout() const { return query_.input_layout(); }
+  Layout memory_layout() const { return key_.input_layout(); }
 
   KeysAndValues project(const Variable& memory);
 

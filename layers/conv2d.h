@@ -15,6 +15,8 @@ class Conv2d final : public Module {
   /// parent module owns the norm, so the two keep PyTorch's sibling names.
   void follow_with(BatchNorm2d& norm) { affine_.follow_with(norm); }
 
+  Weight& weight() { return affine_.weight(); }
+
   /// `epilogue` applies after the norm, and may not ask for dropout.
   Variable forward(const Variable& images, const LayerEpilogue& epilogue = {});
 

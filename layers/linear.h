@@ -17,8 +17,9 @@ class Linear final : public Module {
 
   /// [..., inputs] to [..., outputs].
   Variable forward(const Variable& x, const LayerEpilogue& epilogue = {});
+  Weight& weight() { return affine_.weight(); }
   /// See PackedKernel::input_layout.
-  int input_layout() const { return affine_.weight().input_layout(); }
+  Layout input_layout() const { return affine_.weight().input_layout(); }
 
  private:
   Affine add_weight_and_bias(std::shared_ptr<Weight> weight, std::optional<Init> bias);

@@ -23,8 +23,8 @@ LayerNorm::LayerNorm(int64_t width)
     : weight_(add_parameter("weight", {width}, Init::constant(1))),
       bias_(add_parameter("bias", {width}, Init::constant(0))) {}
 
-Variable LayerNorm::forward(const Variable& x, int layout) const {
-  if (layout == Tensor::kPlainLayout) return layer_norm(x, weight_.variable(), bias_.variable());
+Variable LayerNorm::forward(const Variable& x, Layout layout) const {
+  if (layout.is_plain()) return layer_norm(x, weight_.variable(), bias_.variable());
   return layer_norm_into(layout, x.value(), weight_.value(), bias_.value());
 }
 

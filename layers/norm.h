@@ -26,7 +26,10 @@ class LayerNorm final : public Module {
   explicit LayerNorm(int64_t width);
 
   /// `layout` is the input_layout of the layer that reads the result.
-  Variable forward(const Variable& x, int layout = Tensor::kPlainLayout) const;
+  Variable forward(const Variable& x, Layout layout = {}) const;
+  Variable forward(const Variable& x, int layout) const {
+    return forward(x, Layout::numbered(layout));
+  }
 
  private:
   Parameter& weight_;

@@ -85,6 +85,7 @@ WeightFile state_of(const Module& module) {
   }
   for (const Named<Weight>& weight : module.weights()) {
     if (const Mask* mask = weight.item->mask()) file.masks[weight.name] = *mask;
+    if (weight.item->rounded()) file.rounded[weight.name] = weight.item->rounded();
   }
   return file;
 }
@@ -118,6 +119,8 @@ void load_state(Module& module, const WeightFile& file, std::string_view source)
     const auto mask = file.masks.find(stored_names.at(weight.name));
     if (mask != file.masks.end() && weight.item->mask() == nullptr)
       weight.item->set_mask(mask->second);
+    const auto bytes = file.rounded.find(stored_names.at(weight.name));
+    weight.item->set_rounded(bytes != file.rounded.end() ? bytes->second : nullptr);
   }
 }
 

@@ -3,25 +3,24 @@
 #include <functional>
 #include <memory>
 #include <optional>
-#include <span>
 #include <string>
 
-#include <shflbw/core/packed_kernel.h>
-#include <shflbw/core/sparse/mask.h>
+#include <shflbw/layers/masking.h>
+#include <shflbw/layers/packing.h>
 #include <shflbw/layers/parameter.h>
 
 namespace shflbw {
 
 class Affine;
-struct SparseMatrix;
-class TrainingKernel;
 
-/// Which kernels evaluate masked weights. kAuto times both at each input size and takes the faster.
-enum class Kernels : uint8_t { kSparse, kDense, kAuto };
-
-/// The matrix of a Linear or an LSTM, or the filters of a Conv2d. It is dense, masked (training:
-/// pruned entries are held at zero) or packed (evaluation: a kernel has its own copy). Between the
-/// cuts of a run, a masked weight may be compact: only its kept values exist.
+/// The matrix of a Linear or an LSTM, or the filters of a Conv2d. Its state says how it multiplies:
+///
+///   dense    by its values
+///   masked   the same, with the pruned entries held at zero; see Masking
+///   packed   by a kernel that has its own copy, for evaluation; see Packing
+///
+/// Three steps free the whole values, after which reading them throws: compact() leaves a masked
+/// weight the kept ones, load_for_packing() those of a file, and keep_only_kernel() the kernel's.
 class Weight final : public Parameter {
  public:
   enum class State : uint8_t { kDense, kMasked, kPacked };
@@ -37,13 +36,13 @@ class Weight final : public Parameter {
          std::optional<ConvGeometry> convolution = std::nullopt);
 
   State state() const;
-  bool pruned_by_default() const { return pruning_ == Pruning::kByDefault; }
-  const std::optional<ConvGeometry>& convolution() const { return convolution_; }
+  bool pruned_by_default() const { return use_.pruning == Pruning::kByDefault; }
+  const std::optional<ConvGeometry>& convolution() const { return use_.convolution; }
 
   /// Null for a dense weight.
-  const Mask* mask() const { return mask_ ? &*mask_ : nullptr; }
+  const Mask* mask() const { return masking_.mask(); }
   /// The mask as u8 [M, K] on the weight's device; undefined for a dense weight.
-  const Tensor& keep() const { return keep_; }
+  const Tensor& keep() const { return masking_.keep(); }
   /// Zeroes the pruned entries. Like clear_mask, it unpacks the weight.
   void set_mask(Mask mask);
   /// Lets every entry learn again; those that were pruned start from zero.
@@ -58,40 +57,62 @@ class Weight final : public Parameter {
   /// Until expand(), reading the value throws. Both replace the learned variable, and its gradient.
   void compact();
   void expand();
-  bool is_compact() const { return kept_.defined(); }
+  bool is_compact() const { return masking_.is_compact(); }
   /// Null unless the weight is compact.
   std::shared_ptr<TrainingKernel> training_kernel() const {
-    return is_compact() ? training_kernel_ : nullptr;
+    return is_compact() ? masking_.kernel() : nullptr;
   }
-  const Variable& learned_variable() const override { return is_compact() ? kept_ : variable(); }
+  const Variable& learned_variable() const override {
+    return is_compact() ? masking_.kept() : variable();
+  }
 
   /// Each Affine counts itself. A weight that several share is packed without their biases.
-  void count_product() { ++products_; }
-  bool has_several_products() const { return products_ > 1; }
+  void count_product() { ++use_.products; }
+  bool has_several_products() const { return use_.products > 1; }
 
   /// The rows are this many equal runs, each of which feeds another gate of an LSTM.
-  void set_gates(int gates) { gates_ = gates; }
-  int gates() const { return gates_; }
+  void set_gates(int gates) { use_.gates = gates; }
+  int gates() const { return use_.gates; }
+
+  /// The layers that read this one's output, as far as the model has said.
+  struct Readers {
+    /// Their input is that output, or its max-pool. In int8 they are handed bytes.
+    std::vector<Weight*> direct;
+    /// Its channels reach them through sums or an average.
+    std::vector<Weight*> later;
+  };
+  Readers& readers() { return use_.readers; }
 
   /// How kernels packed from now on keep the values: kF32, or else kF16 or, on the CPU, kI8 if all
   /// of them fit that type.
-  void set_storage(DType storage) { storage_ = storage; }
+  void set_storage(DType storage) { packing_.storage = storage; }
   /// Of a convolution's sums before the activation, as calibration found them. With it, an int8
   /// kernel hands bytes to the next one.
-  void set_range(std::optional<ValueRange> range) { range_ = range; }
-  const std::optional<ValueRange>& range() const { return range_; }
+  void set_range(std::optional<ValueRange> range) { packing_.range = range; }
+  const std::optional<ValueRange>& range() const { return packing_.range; }
+  void set_tuning(std::optional<Int8Tuning> tuning) { packing_.tuning = std::move(tuning); }
+  const std::optional<Int8Tuning>& tuning() const { return packing_.tuning; }
+  /// The bytes that a file held, or null. An int8 kernel takes them if the values have not changed.
+  void set_rounded(std::shared_ptr<const cpu::RoundedWeight> bytes) {
+    packing_.rounded = std::move(bytes);
+  }
+  const std::shared_ptr<const cpu::RoundedWeight>& rounded() const { return packing_.rounded; }
   /// Builds the kernel from the current values, each row times `row_scale` if that is defined.
   void pack(Kernels kernels, const Tensor& bias, const Tensor& row_scale = {});
-  void unpack() { kernel_.reset(); }
+  void unpack() { packing_.kernel.reset(); }
   /// Whether the kernel adds this very tensor. For callers of pack(); layers go by state().
-  bool is_packed_with(const Tensor& bias) const { return kernel_ && packed_bias_ == bias.raw(); }
+  bool is_packed_with(const Tensor& bias) const {
+    return packing_.kernel && packing_.packed_bias == bias.raw();
+  }
   /// The packed kernel's description; empty if there is none.
   std::string kernel_description() const;
   /// The packed kernel's input_layout; the plain layout if there is none.
-  int input_layout() const { return kernel_ ? kernel_->input_layout() : Tensor::kPlainLayout; }
+  Layout input_layout() const {
+    return packing_.kernel ? packing_.kernel->input_layout() : Layout{};
+  }
 
   /// An embedding reads rows of the values, so they must stay beside any kernel.
-  void mark_as_table() { is_table_ = true; }
+  void mark_as_table() { use_.is_table = true; }
   /// Takes values and mask from `matrix`, for a weight on the host that will only be packed. Unless
   /// it is a table, it is never expanded.
   void load_for_packing(std::shared_ptr<const SparseMatrix> matrix);
@@ -99,46 +120,45 @@ class Weight final : public Parameter {
   void keep_only_kernel();
 
   /// The product through the packed kernel.
-  Tensor apply_packed(const Tensor& input, const Epilogue& epilogue);
+  Tensor apply_packed(const Tensor& input, const Epilogue& epilogue) const;
   /// The product that gradients flow through. Only a linear weight takes a bias.
   Variable apply(const Variable& input, const Variable& bias = {}) const;
 
   /// Shows `observer` every input of apply(): [..., K], or images [N, H, W, C]. For calibration.
-  void set_observer(Observer observer) { observer_ = std::move(observer); }
+  void set_observer(Observer observer) { probes_.observer = std::move(observer); }
   /// Every Affine of this weight calls `tap` unless it is packed. For reconstruction.
-  void set_tap(Tap tap) { tap_ = std::move(tap); }
-  const Tap& tap() const { return tap_; }
+  void set_tap(Tap tap) { probes_.tap = std::move(tap); }
+  const Tap& tap() const { return probes_.tap; }
   /// While it is frozen, apply() spends no time on the weight's own gradient.
-  void set_frozen(bool frozen) { is_frozen_ = frozen; }
+  void set_frozen(bool frozen) { probes_.is_frozen = frozen; }
   /// While `seconds` is not null, adds the wall time of each packed product to it.
-  void set_timer(double* seconds) { timer_ = seconds; }
+  void set_timer(double* seconds) { probes_.timer = seconds; }
 
   void move_to(Device device) override;
 
  private:
-  PackSpec spec_for(std::span<const float> values, const Tensor& bias) const;
+  /// What the model does with it.
+  struct Use {
+    Pruning pruning;
+    std::optional<ConvGeometry> convolution;
+    int products = 0;
+    int gates = 1;
+    bool is_table = false;
+    Readers readers = {};
+  };
 
-  Pruning pruning_;
-  std::optional<ConvGeometry> convolution_;
-  std::optional<Mask> mask_;
-  Tensor keep_;
-  /// It lasts as long as the mask, so that only a cut rebuilds its structure.
-  std::shared_ptr<TrainingKernel> training_kernel_;
-  /// The leaf of that kernel's values, while the weight is compact.
-  Variable kept_;
-  int products_ = 0;
-  int gates_ = 1;
-  DType storage_ = DType::kF32;
-  std::optional<ValueRange> range_;
-  bool is_table_ = false;
-  bool is_frozen_ = false;
-  /// In place of the values, after load_for_packing.
-  std::shared_ptr<const SparseMatrix> unexpanded_;
-  std::unique_ptr<PackedKernel> kernel_;
-  const void* packed_bias_ = nullptr;
-  Observer observer_;
-  Tap tap_;
-  double* timer_ = nullptr;
+  /// What calibration, recovery and timing attach for a while.
+  struct Probes {
+    Observer observer;
+    Tap tap;
+    bool is_frozen = false;
+    double* timer = nullptr;
+  };
+
+  Use use_;
+  Masking masking_;
+  Packing packing_;
+  Probes probes_;
 };
 
 }  // namespace shflbw

@@ -30,6 +30,23 @@ class ResidualBlock final : public Module {
       projection_ =
           add_normalised("downsample.0", "downsample.1", inputs, outputs_, same_padding(1, stride));
     }
+    for (size_t i = 0; i + 1 < path_.size(); ++i)
+      path_[i]->weight().readers().direct = {&path_[i + 1]->weight()};
+    passes_input_on_ = !changes_shape(inputs);
+  }
+
+  /// Takes the readers of its output, and returns those of its input.
+  Weight::Readers connect(const Weight::Readers& of_output) {
+    std::vector<Weight*> all = of_output.later;
+    all.insert(all.end(), of_output.direct.begin(), of_output.direct.end());
+    path_.back()->weight().readers() = of_output;
+    Weight::Readers of_input{{&path_.front()->weight()}};
+    if (passes_input_on_) of_input.later = all;
+    if (projection_ != nullptr) {
+      projection_->weight().readers().later = all;
+      of_input.direct.push_back(&projection_->weight());
+    }
+    return of_input;
   }
 
   Variable forward(const Variable& x) {
@@ -61,6 +78,7 @@ class ResidualBlock final : public Module {
   int64_t outputs_;
   std::vector<Conv2d*> path_;
   Conv2d* projection_ = nullptr;
+  bool passes_input_on_ = false;
 };
 
 ResNet::ResNet(const ResNetConfig& config)
@@ -82,6 +100,9 @@ ResNet::ResNet(const ResNetConfig& config)
   }
   classifier_ =
       &add_child<Linear>("fc", channels, config.classes, true, Weight::Pruning::kOnRequest);
+  Weight::Readers readers{.later = {&classifier_->weight()}};
+  for (size_t index = blocks_.size(); index-- > 0;) readers = blocks_[index]->connect(readers);
+  stem_->weight().readers() = readers;
 }
 
 Variable ResNet::forward(const Variable& images) {

@@ -31,9 +31,10 @@ class TransformerDecoding final : public StepDecoder {
     // A sentence's hypotheses are the queries of one batch entry, so they share its source keys.
     Variable x = decoder_.embed(Tensor::from(tokens, {rows, 1}, device), position);
     x = reshape(x, {sentences_, rows / sentences_, -1});
-    x = decoder_.run(x, output_.input_layout(), [&](size_t index, const Variable& y, int layout) {
-      return decoder_.layers()[index]->step(y, pools_[index], slots, sources_[index], layout);
-    });
+    x = decoder_.run(
+        x, output_.input_layout(), [&](size_t index, const Variable& y, Layout layout) {
+          return decoder_.layers()[index]->step(y, pools_[index], slots, sources_[index], layout);
+        });
     return {output_.forward(x).value().reshape({rows, -1})};
   }
 
@@ -86,10 +87,10 @@ class Transformer final : public Seq2Seq {
   }
 
   Variable forward(const TokenBatch& source, const TokenBatch& target) override {
-    const Variable encoded = encode(source, [&](size_t index, const Variable& x, int layout) {
+    const Variable encoded = encode(source, [&](size_t index, const Variable& x, Layout layout) {
       return encoder_->layers()[index]->forward(x, source.lengths, nullptr, layout);
     });
-    const auto decode = [&](size_t index, const Variable& x, int layout) {
+    const auto decode = [&](size_t index, const Variable& x, Layout layout) {
       TransformerLayer& layer = *decoder_->layers()[index];
       const TransformerLayer::Source read = layer.read_source(encoded, source.lengths);
       return layer.forward(x, target.lengths, &read, layout);
@@ -99,7 +100,7 @@ class Transformer final : public Seq2Seq {
   }
 
   std::unique_ptr<StepDecoder> start_decoding(const TokenBatch& source) override {
-    const Variable encoded = encode(source, [&](size_t index, const Variable& x, int layout) {
+    const Variable encoded = encode(source, [&](size_t index, const Variable& x, Layout layout) {
       return encoder_->layers()[index]->encode(x, source.lengths, layout);
     });
     return std::make_unique<TransformerDecoding>(*decoder_, *output_, encoded, source.lengths);

@@ -41,6 +41,7 @@ TransformerLayer::TransformerLayer(const TransformerConfig& config, bool is_deco
   }
   expand_ = &add_child<Linear>("fc1", config.width, config.ffn_width, config.ffn_bias);
   contract_ = &add_child<Linear>("fc2", config.ffn_width, config.width, config.ffn_bias);
+  expand_->weight().readers().direct = {&contract_->weight()};
   feed_forward_norm_ = &add_child<LayerNorm>("final_layer_norm", config.width);
 }
 
@@ -50,7 +51,7 @@ TransformerLayer::Source TransformerLayer::read_source(const Variable& encoded,
 }
 
 Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, const Source* source,
-                                   int next_layout) {
+                                   Layout next_layout) {
   const bool causal = source != nullptr;
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->forward(input, self_attention_->project(input), lengths, causal, merge);
@@ -62,7 +63,7 @@ Variable TransformerLayer::forward(const Variable& x, const Tensor& lengths, con
                       next_layout);
 }
 
-Variable TransformerLayer::encode(const Variable& x, const Tensor& lengths, int next_layout) {
+Variable TransformerLayer::encode(const Variable& x, const Tensor& lengths, Layout next_layout) {
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->read(input, self_attention_->project(input), lengths, merge);
   };
@@ -70,7 +71,7 @@ Variable TransformerLayer::encode(const Variable& x, const Tensor& lengths, int 
 }
 
 Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Tensor& slots,
-                                const Source& source, int next_layout) {
+                                const Source& source, Layout next_layout) {
   const auto attend = [&](const Variable& input, const LayerEpilogue& merge) {
     return self_attention_->step(input, pool, slots, merge);
   };
@@ -82,23 +83,23 @@ Variable TransformerLayer::step(const Variable& x, KeyValuePool& pool, const Ten
 
 // The branch's last Linear applies `merge`, so a packed one adds the residual in its write-back.
 Variable TransformerLayer::residual(const Variable& x, const LayerNorm& norm, const Branch& branch,
-                                    int layout, int next_layout) const {
+                                    Layout layout, Layout next_layout) const {
   const LayerEpilogue merge{
-      .residual = x, .dropout = config_.dropout, .keep_layout = layout != Tensor::kPlainLayout};
+      .residual = x, .dropout = config_.dropout, .keep_layout = !layout.is_plain()};
   return config_.pre_norm ? branch(norm.forward(x, layout), merge)
                           : norm.forward(branch(x, merge), next_layout);
 }
 
 Variable TransformerLayer::run_branches(const Variable& x, const Branch& attend,
-                                        const Branch& attend_to_source, int next_layout) {
+                                        const Branch& attend_to_source, Layout next_layout) {
   const auto feed_forward = [&](const Variable& input, const LayerEpilogue& merge) {
     const Variable hidden =
         expand_->forward(input, {.activation = config_.activation, .keep_layout = true});
     return contract_->forward(dropout(hidden, is_training() ? config_.activation_dropout : 0),
                               merge);
   };
-  const int third = expand_->input_layout();
-  const int second = attend_to_source ? source_attention_->input_layout() : third;
+  const Layout third = expand_->input_layout();
+  const Layout second = attend_to_source ? source_attention_->input_layout() : third;
   Variable y = residual(x, *self_norm_, attend, input_layout(), second);
   if (attend_to_source) y = residual(y, *source_norm_, attend_to_source, second, third);
   return residual(y, *feed_forward_norm_, feed_forward, third, next_layout);
@@ -127,11 +128,11 @@ Variable TransformerStack::embed(const Tensor& ids, int64_t position) {
                  is_training() ? config_.dropout : 0);
 }
 
-Variable TransformerStack::run(Variable x, int next_layout, const LayerCall& call) const {
+Variable TransformerStack::run(Variable x, Layout next_layout, const LayerCall& call) const {
   const auto layout_at = [&](size_t index) {
     return index < layers_.size() ? layers_[index]->input_layout() : next_layout;
   };
-  if (layout_at(0) != Tensor::kPlainLayout) x = to_input_layout(layout_at(0), x.value());
+  if (!layout_at(0).is_plain()) x = to_input_layout(layout_at(0), x.value());
   x = run_chain(std::move(x), layers_.size(), [&](size_t index, const Variable& y) {
     return call(index, y, layout_at(index + 1));
   });

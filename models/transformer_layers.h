@@ -25,31 +25,32 @@ class TransformerLayer final : public Module {
 
   TransformerLayer(const TransformerConfig& config, bool is_decoder);
 
-  int input_layout() const { return self_attention_->input_layout(); }
+  Layout input_layout() const { return self_attention_->input_layout(); }
   /// For read_source.
-  int source_layout() const { return source_attention_->memory_layout(); }
+  Layout source_layout() const { return source_attention_->memory_layout(); }
 
   Source read_source(const Variable& encoded, const Tensor& lengths);
 
   /// Over whole sentences [B, T, width]. Only a decoder layer has a `source`.
-  Variable forward(const Variable& x, const Tensor& lengths, const Source* source, int next_layout);
+  Variable forward(const Variable& x, const Tensor& lengths, const Source* source,
+                   Layout next_layout);
 
   /// An encoder layer's forward() for translating, without gradients.
-  Variable encode(const Variable& x, const Tensor& lengths, int next_layout);
+  Variable encode(const Variable& x, const Tensor& lengths, Layout next_layout);
 
   /// Over one new token of each hypothesis, [sentences, hypotheses, width].
   Variable step(const Variable& x, KeyValuePool& pool, const Tensor& slots, const Source& source,
-                int next_layout);
+                Layout next_layout);
 
  private:
   using Branch = std::function<Variable(const Variable& input, const LayerEpilogue& merge)>;
 
   /// The branch reads `layout`.
-  Variable residual(const Variable& x, const LayerNorm& norm, const Branch& branch, int layout,
-                    int next_layout) const;
+  Variable residual(const Variable& x, const LayerNorm& norm, const Branch& branch, Layout layout,
+                    Layout next_layout) const;
   /// `attend_to_source` is empty in an encoder.
   Variable run_branches(const Variable& x, const Branch& attend, const Branch& attend_to_source,
-                        int next_layout);
+                        Layout next_layout);
 
   TransformerConfig config_;
   MultiHeadAttention* self_attention_;
@@ -70,9 +71,9 @@ class TransformerStack final : public Module {
   Variable embed(const Tensor& ids, int64_t position);
   const std::vector<TransformerLayer*>& layers() const { return layers_; }
 
-  using LayerCall = std::function<Variable(size_t index, const Variable& x, int next_layout)>;
+  using LayerCall = std::function<Variable(size_t index, const Variable& x, Layout next_layout)>;
   /// Takes embedded tokens through `call` for each layer, and through the final norm.
-  Variable run(Variable x, int next_layout, const LayerCall& call) const;
+  Variable run(Variable x, Layout next_layout, const LayerCall& call) const;
 
  private:
   TransformerConfig config_;

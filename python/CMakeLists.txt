@@ -26,8 +26,12 @@ function(shflbw_add_extension name library)
 endfunction()
 
 shflbw_add_extension(_engine shflbw::engine
-                     arrays.cpp engine.cpp kernel.cpp pruning.cpp training.cpp weight_file.cpp)
+                     arrays.cpp engine.cpp int8.cpp kernel.cpp pruning.cpp training.cpp
+                     weight_file.cpp)
 shflbw_add_extension(_models shflbw::shflbw models.cpp)
+if(SHFLBW_ONNX)
+  add_dependencies(_engine shflbw_onnx)
+endif()
 if(SKBUILD)
   install(TARGETS shflbw DESTINATION shflbw/bin)
   install(DIRECTORY ${PROJECT_SOURCE_DIR}/configs DESTINATION shflbw)

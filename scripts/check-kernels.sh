@@ -14,7 +14,7 @@ if [[ ${1:-} == --short ]]; then
   shift
 fi
 if (($# == 0)); then set -- avx512 avx512-vnni neon neon-dot; fi
-work=$build/kernels
+work=$build/kernel-hashes
 mkdir -p "$work"
 
 # build_for ARCHITECTURE: a static program of the kernels alone, with the product's optimisation.
@@ -24,14 +24,14 @@ build_for() {
     -isystem /usr/include/eigen3)
   if command -v ccache >/dev/null; then compiler=(ccache "${compiler[@]}"); fi
   local source
-  for source in "$root"/core/{block_cache,conv_geometry,device,dtype,random,shape,tensor}.cpp \
-    "$root"/core/cpu/{address_space,cpu_backend,isa,parallel,quota}.cpp \
+  for source in "$root"/kernels/{*,cpu/*,cpu/*/*}.cpp "$root"/core/{device,random,tensor}.cpp \
+    "$root"/core/cpu/{address_space,cpu_backend,parallel,quota}.cpp \
     "$root"/core/text/{format,near_names}.cpp \
-    "$root"/core/sparse/{byte_weights,mask,product_shape,sparse_matrix,cpu/*,int8/*,training/*}.cpp \
+    "$root"/core/sparse/{cpu_kernel,mask,product_checks,sparse_matrix,training_kernel}.cpp \
     "$root"/tests/emulation/*.cpp; do
     if [[ $source != */simd.cpp ]]; then echo "#include \"$source\""; fi
   done >"$work/all.cpp"
-  "${compiler[@]}" -c "$root/core/sparse/cpu/simd.cpp" -o "$work/simd-$1.o" &
+  "${compiler[@]}" -c "$root/kernels/cpu/simd.cpp" -o "$work/simd-$1.o" &
   "${compiler[@]}" -c "$work/all.cpp" -o "$work/all-$1.o"
   "${compiler[@]}" -c "$root/core/cpu/decoding/decoding.cpp" -o "$work/decoding-$1.o"
   wait $!

@@ -25,7 +25,7 @@ link_fuzzer() {
     -Wl,--allow-multiple-definition "$build"/{train/libshflbw_train,tasks/libshflbw_tasks}.a \
     "$build"/{prune/libshflbw_prune,models/libshflbw_models}.a \
     "$build"/{data/libshflbw_data,optim/libshflbw_optim,layers/libshflbw_layers}.a \
-    "$build/core/libshflbw_core.a" -Wl,--as-needed -lfmt -lz -ldnnl -lyaml-cpp -lutf8proc \
+    "$build"/{core/libshflbw_core,kernels/libshflbw_kernels}.a -Wl,--as-needed -lfmt -lz -ldnnl -lyaml-cpp -lutf8proc \
     -lsentencepiece -lsentencepiece_train -lopencv_{imgcodecs,imgproc,core} -lgomp
 }
 
@@ -67,7 +67,7 @@ for reader in "${readers[@]}"; do
       ;;
   esac
   case $fuzzer in
-    weight_file) link_fuzzer "$fuzzer" core/io/*.cpp core/sparse/{mask,sparse_matrix}.cpp models/name_map.cpp ;;
+    weight_file) link_fuzzer "$fuzzer" core/io/*.cpp core/sparse/{mask,sparse_matrix}.cpp kernels/cpu/int8/byte_weights.cpp models/name_map.cpp ;;
     idx) link_fuzzer "$fuzzer" data/images/idx.cpp ;;
     config) link_fuzzer "$fuzzer" tasks/config/*.cpp {train,tasks}/*/*_config.cpp data/text/decode.cpp ;;
   esac

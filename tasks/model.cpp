@@ -9,7 +9,7 @@
 #include <shflbw/layers/state.h>
 #include <shflbw/prune/plan.h>
 #include <shflbw/tasks/import/foreign_weights.h>
-#include <shflbw/tasks/ranges.h>
+#include <shflbw/tasks/int8_tuning.h>
 #include <shflbw/tasks/task.h>
 
 namespace shflbw {
@@ -34,6 +34,17 @@ std::optional<TypedFamily> read_model_type(const Section& root) {
   model.ignore_rest();
   root.ignore_rest();
   return std::nullopt;
+}
+
+std::unique_ptr<Model> restore_for(DType storage, WeightFile file, const std::string& source) {
+  const bool needs_tuning = storage == DType::kI8 && !is_ready_for_int8(file);
+  // Tuning runs the whole weights.
+  if (needs_tuning) expand_weights(file);
+  cpu::release_idle_memory();
+  std::unique_ptr<Model> model = restore_model(file, source);
+  if (needs_tuning) tune_without_examples(*model);
+  if (storage == DType::kI8) log_f32_layers(model->network(), std::clog);
+  return model;
 }
 
 }  // namespace
@@ -63,7 +74,7 @@ void warn_of_copies(int64_t count, const std::filesystem::path& source, std::ost
 WeightFile to_weight_file(const Model& model) {
   WeightFile file = state_of(model.network());
   model.describe(file);
-  store_ranges(model.network(), file);
+  store_tuning(model.network(), file);
   return file;
 }
 
@@ -80,13 +91,14 @@ std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& 
   config.finish();
   std::unique_ptr<Model> model = build();
   load_state(model->network(), file, source);
-  naming_file(source, [&] { restore_ranges(file, model->network()); });
+  naming_file(source, [&] { restore_tuning(file, model->network()); });
   return model;
 }
 
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
                                   const KernelTypes& types) {
-  std::unique_ptr<Model> model = restore_model(read_weights({path}, std::clog), path.string());
+  std::unique_ptr<Model> model =
+      restore_for(types.storage, read_weights({path}, std::clog), path.string());
   model->network().move_to(device);
   pack_as(model->network(), kernels, types);
   return model;
@@ -98,12 +110,7 @@ std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Devi
   if (device != Device::kCpu || std::filesystem::is_directory(path, error)) {
     return load_model(path, device, kernels, types);
   }
-  std::unique_ptr<Model> model;
-  {
-    const WeightFile file = read_unexpanded(path);
-    cpu::release_idle_memory();
-    model = restore_model(file, path.string());
-  }
+  std::unique_ptr<Model> model = restore_for(types.storage, read_unexpanded(path), path.string());
   cpu::release_idle_memory();
   pack_as(model->network(), kernels, types);
   for (const Named<Weight>& weight : model->network().weights()) weight.item->keep_only_kernel();

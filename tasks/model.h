@@ -108,6 +108,8 @@ class Model {
   virtual Sample open_sample(const SampleRequest& request, std::ostream& log) const = 0;
   /// On made-up inputs, for `bench`. A `batch_size` of 0 picks a usual one.
   virtual Workload workload(int64_t batch_size) const = 0;
+  /// A small one whose inputs excite the layers about as real ones do.
+  virtual Workload lifelike_workload() const { return workload(4); }
 };
 
 /// What a model's kernels keep their weights as.
@@ -123,7 +125,8 @@ WeightFile to_weight_file(const Model& model);
 /// A new model on the host, with the file's weights and masks. `source` names the file in errors.
 std::unique_ptr<Model> restore_model(const WeightFile& file, const std::string& source);
 
-/// Reads a model file or a checkpoint, and packs it for evaluation on `device`.
+/// Reads a model file or a checkpoint, and packs it for evaluation on `device`. For int8 it is
+/// tuned first, unless it has been, and the layers that stay in f32 are named on std::clog.
 std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device device, Kernels kernels,
                                   const KernelTypes& types = {});
 

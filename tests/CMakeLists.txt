@@ -23,6 +23,7 @@ function(shflbw_add_tests folder)
                        DISCOVERY_TIMEOUT 60 PROPERTIES ENVIRONMENT CUDA_VISIBLE_DEVICES=-1)
 endfunction()
 
+shflbw_add_tests(kernels Eigen3::Eigen)
 shflbw_add_tests(core)
 shflbw_add_tests(core/io nlohmann_json::nlohmann_json)
 shflbw_add_tests(core/ops)
@@ -63,6 +64,8 @@ foreach(case OldLibraries WrongHighwayArchive PinnedHighway)
   set_tests_properties(Versions.${case} PROPERTIES SKIP_RETURN_CODE 77
                        ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER}")
 endforeach()
+add_test(NAME Kernels.BuildAlone COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/kernels_test.sh cpu)
+set_tests_properties(Kernels.BuildAlone PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER}")
 add_test(NAME Layout.FoldersDependOneWay COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/layout_test.sh)
 add_test(NAME Threads.SpinBrieflyUnlessToldOtherwise
          COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/spinning_test.sh $<TARGET_FILE:shflbw>)

@@ -136,7 +136,8 @@ class BenchCommand final : public Command {
       console.err << "warning: --plain-layout and --max-tokens have no effect on a model\n";
     }
     const KernelTypes types = loader_.types(console.device);
-    const std::unique_ptr<Model> model = load_model(model_, console.device, Kernels::kDense);
+    const std::unique_ptr<Model> model =
+        load_model(model_, console.device, Kernels::kDense, {dense_storage_for(types.storage)});
     const ModelSpeed speed =
         measure_speed(*model, model->workload(batch_size_), console.kernels, seconds_, types);
     if (speed.layers.empty())

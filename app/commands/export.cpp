@@ -2,6 +2,8 @@
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/app/commands/weight_output.h>
 #include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/int8_tuning.h>
+#include <shflbw/tasks/model.h>
 
 namespace shflbw {
 namespace {
@@ -21,6 +23,14 @@ class ExportCommand final : public Command {
     output_.check(input_.path);
     WeightFile file = read_weights(input_, console.err);
     drop_training_state(file);
+    if (output_.options().dtype == DType::kI8 && is_model_file(file)) {
+      const std::unique_ptr<Model> model = restore_model(file, input_.path.string());
+      if (!is_ready_for_int8(file)) {
+        tune_without_examples(*model);
+        store_tuning(model->network(), file);
+      }
+      log_f32_layers(model->network(), console.err);
+    }
     Json result = Json::object();
     const std::string written = output_.write(file, console, result);
     console.print(result, written);

@@ -11,11 +11,12 @@
 #include <shflbw/core/text/format.h>
 #include <shflbw/core/text/table.h>
 #include <shflbw/data/metrics/text_score.h>
+#include <shflbw/layers/state.h>
 #include <shflbw/prune/plan.h>
 #include <shflbw/tasks/config/choices.h>
 #include <shflbw/tasks/import/foreign_weights.h>
 #include <shflbw/tasks/import/implied_config.h>
-#include <shflbw/tasks/ranges.h>
+#include <shflbw/tasks/int8_tuning.h>
 #include <shflbw/train/plan/prune_config.h>
 #include <shflbw/train/run/cut.h>
 #include <shflbw/train/run/imported_model.h>
@@ -207,6 +208,12 @@ class PruneCommand final : public Command {
       WeightFile file = to_weight_file(*model);
       copy_origin(weights, file);
       written = output_.write(file, console, output);
+      // What is scored must be what the file holds.
+      if (const WriteOptions stored = output_.options();
+          stored.dtype.value_or(DType::kF32) != DType::kF32) {
+        if (stored.dtype == DType::kI8) log_f32_layers(model->network(), console.err);
+        load_state(model->network(), as_written(file, {.dtype = stored.dtype}), "the output");
+      }
       if (request && !request->work_file.empty()) std::filesystem::remove(request->work_file);
     };
     RunResults results = cut_on_sample(*model, sample_, reconstruct_config(asked, model->network()),
@@ -257,7 +264,7 @@ class PruneCommand final : public Command {
     WeightFile file = read_weights(input_, console.err);
     output_.check_writable(file);
     drop_training_state(file);
-    drop_ranges(file);
+    drop_tuning(file);
     const std::vector<PrunableLayer> tensors =
         naming_file(input_.path, [&] { return prunable_tensors(file); });
     const PrunePlan plan = make_plan(tensors, search_config(asked, tensors));

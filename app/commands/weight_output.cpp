@@ -78,16 +78,18 @@ void WeightOutput::check_writable(const WeightFile& file) const {
   const AtomicWriter never_committed(target);
 }
 
+WriteOptions WeightOutput::options() const {
+  return {format_ == "dense" ? WeightFormat::kDense : WeightFormat::kSparse,
+          dtype_.empty() ? std::nullopt : std::optional(dtype_named(dtype_))};
+}
+
 std::string WeightOutput::write(const WeightFile& file, const Console& console,
                                 Json& result) const {
-  WriteOptions options{format_ == "dense" ? WeightFormat::kDense : WeightFormat::kSparse};
-  if (!dtype_.empty()) options.dtype = dtype_named(dtype_);
   if (is_folder_for(file)) {
-    write_model_folder(path_, file, options);
+    write_model_folder(path_, file, options());
   } else {
-    write_weight_file(path_, file, options);
-    if (options.format == WeightFormat::kDense && !path_.has_extension() &&
-        fs::is_regular_file(path_)) {
+    write_weight_file(path_, file, options());
+    if (format_ == "dense" && !path_.has_extension() && fs::is_regular_file(path_)) {
       console.err << "warning: " << path_.string()
                   << " is a safetensors file; only a model from a folder is written as a folder\n";
     }

@@ -23,6 +23,7 @@ class WeightOutput {
   /// Adds `output`, `format` and `bytes` to `result`, and returns a line that says the same.
   std::string write(const WeightFile& file, const Console& console, Json& result) const;
 
+  WriteOptions options() const;
   const std::filesystem::path& path() const { return path_; }
   /// Beside the output, for work that can be resumed. Empty if the output is a pipe or a device.
   std::filesystem::path work_file() const;

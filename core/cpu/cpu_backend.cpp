@@ -2,31 +2,21 @@
 #include <cstring>
 
 #include <malloc.h>
-#include <sys/mman.h>
 
-#include <shflbw/core/block_cache.h>
 #include <shflbw/core/cpu/address_space.h>
 #include <shflbw/core/cpu/cpu_backend.h>
+#include <shflbw/kernels/block_cache.h>
+#include <shflbw/kernels/memory.h>
 
 namespace shflbw::cpu {
 namespace {
 
-// Large blocks ask for huge pages: streaming weights and activations through 4 KiB pages is bound
-// by address translation, most of all in a virtual machine.
 void* acquire_block(int64_t bytes) {
-  constexpr size_t kCacheLine = 64;
-  constexpr int64_t kHugePage = 2 << 20;
-  if (bytes < kHugePage) return std::aligned_alloc(kCacheLine, bytes);
-  void* memory = nullptr;
-  if (posix_memalign(&memory, kHugePage, bytes) != 0) return nullptr;
-  if (!has_spare_address_space()) {
-    std::free(memory);
-    return nullptr;
-  }
-#ifdef MADV_HUGEPAGE
-  madvise(memory, bytes, MADV_HUGEPAGE);
-#endif
-  return memory;
+  constexpr int64_t kLargeBlock = 2 << 20;
+  void* memory = acquire_aligned(bytes);
+  if (bytes < kLargeBlock || has_spare_address_space()) return memory;
+  std::free(memory);
+  return nullptr;
 }
 
 class CpuBackend final : public Backend {
@@ -46,18 +36,17 @@ class CpuBackend final : public Backend {
   void conv_backward_filters(const Convolution& conv) override { cpu::conv_backward_filters(conv); }
 
   std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) override {
-    return spec.storage == DType::kI8 ? pack_int8(weight, spec) : cpu::pack_dense(weight, spec);
+    return cpu::pack_dense(weight, spec);
   }
   std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight,
                                             const PackSpec& spec) override {
-    return spec.storage == DType::kI8 ? pack_int8(weight, spec) : cpu::pack_sparse(weight, spec);
+    return cpu::pack_sparse(weight, spec);
   }
   Tensor to_plain_layout(const Tensor& tensor) override {
-    if (is_in_bytes(tensor)) return bytes_to_plain(tensor);
     return tensor.layout() == kBlockedLayout ? blocked_to_plain(tensor) : panels_to_plain(tensor);
   }
 
-  void release_idle() { cache_.release_idle(); }
+  BlockCache& cache() { return cache_; }
 
  private:
   BlockCache cache_{acquire_block, [](void* memory) { std::free(memory); }};
@@ -72,10 +61,15 @@ Backend& backend() {
 }
 
 void release_idle_memory() {
-  static_cast<CpuBackend&>(backend()).release_idle();
+  static_cast<CpuBackend&>(backend()).cache().release_idle();
 #ifdef __GLIBC__
   malloc_trim(0);
 #endif
+}
+
+void release_large_idle_memory() {
+  constexpr int64_t kLargeBytes = 32 << 20;
+  if (static_cast<CpuBackend&>(backend()).cache().idle_bytes() > kLargeBytes) release_idle_memory();
 }
 
 }  // namespace shflbw::cpu

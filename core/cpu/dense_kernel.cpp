@@ -12,24 +12,24 @@
 #include <shflbw/core/cpu/onednn.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
-#include <shflbw/core/sparse/product_shape.h>
+#include <shflbw/core/sparse/product_checks.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
 
 namespace shflbw::cpu {
 namespace {
 
-MemoryDesc dense_images(const Shape& shape, int layout) {
+MemoryDesc dense_images(const Shape& shape, Layout layout) {
   return describe_images(shape, layout == kBlockedLayout ? FormatTag::nChw8c : FormatTag::nhwc);
 }
 
-Tensor empty_images(const Shape& shape, int layout) {
-  if (layout == Tensor::kPlainLayout) return Tensor::empty(shape);
+Tensor empty_images(const Shape& shape, Layout layout) {
+  if (layout.is_plain()) return Tensor::empty(shape);
   return Tensor::in_layout(shape, Device::kCpu, layout,
                            element_count(shape) * size_of(DType::kF32));
 }
 
 /// Between the plain and the blocked layout.
-Tensor reordered(const Tensor& images, int layout) {
+Tensor reordered(const Tensor& images, Layout layout) {
   Tensor result = empty_images(images.shape(), layout);
   dnnl::memory from(dense_images(images.shape(), images.layout()), onednn_engine(), images.raw());
   dnnl::memory to(dense_images(images.shape(), layout), onednn_engine(), result.raw());
@@ -37,7 +37,7 @@ Tensor reordered(const Tensor& images, int layout) {
   return result;
 }
 
-Tensor in_dense_layout(const Tensor& tensor, int layout) {
+Tensor in_dense_layout(const Tensor& tensor, Layout layout) {
   if (!tensor.defined() || tensor.layout() == layout) return tensor;
   return layout == kBlockedLayout ? reordered(tensor.plain(), layout) : tensor.plain();
 }
@@ -57,12 +57,13 @@ struct DenseCall {
   Shape input;
   Activation activation;
   DenseResidual residual;
-  int layout;
+  Layout layout;
   int threads;
 
   bool operator<(const DenseCall& other) const {
-    return std::tie(input, activation, residual, layout, threads) <
-           std::tie(other.input, other.activation, other.residual, other.layout, other.threads);
+    return std::tie(input, activation, residual, layout.order, threads) <
+           std::tie(other.input, other.activation, other.residual, other.layout.order,
+                    other.threads);
   }
 };
 
@@ -97,7 +98,8 @@ struct DenseWeights {
 class DenseKernel final : public PackedKernel {
  public:
   DenseKernel(const Tensor& weight, const PackSpec& spec)
-      : shape_(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1), spec),
+      : shape_(product_shape(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1),
+                             spec)),
         window_(spec.convolution.value_or(ConvGeometry{})) {
     const MemoryDesc plain = describe_filters(FormatTag::oihw);
     std::copy_n(weight.data(), weight.size(), weights_.emplace_back(plain).values.data());
@@ -108,7 +110,7 @@ class DenseKernel final : public PackedKernel {
   }
 
   Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
-    const Shape shape = shape_.output_shape(input, epilogue);
+    const Shape shape = output_shape(shape_, input, epilogue);
     if (element_count(shape) == 0) return Tensor::empty(shape);
     const bool has_post_ops =
         epilogue.activation != Activation::kNone || epilogue.residual.defined();
@@ -117,7 +119,7 @@ class DenseKernel final : public PackedKernel {
       if (epilogue.residual.defined()) add_scaled(product, epilogue.residual.plain());
       return activate(product, epilogue.activation).value();
     }
-    const int layout = layout_for(input, epilogue);
+    const Layout layout = layout_for(input, epilogue);
     Tensor output = empty_images(shape, layout);
     const Tensor source = in_dense_layout(input, layout);
     const Tensor residual = in_dense_layout(epilogue.residual, layout);
@@ -148,10 +150,9 @@ class DenseKernel final : public PackedKernel {
   };
 
   /// After a sparse layer the next is likely sparse too, and blocks would be one more conversion.
-  int layout_for(const Tensor& input, const Epilogue& epilogue) const {
+  Layout layout_for(const Tensor& input, const Epilogue& epilogue) const {
     static const bool prefers_blocks = prefers_blocked_images();
-    const bool follows_dense =
-        input.layout() == Tensor::kPlainLayout || input.layout() == kBlockedLayout;
+    const bool follows_dense = input.layout().is_plain() || input.layout() == kBlockedLayout;
     const bool fills_blocks = shape_.rows % 8 == 0 && shape_.channels() % 8 == 0;
     return prefers_blocks && shape_.convolution && epilogue.keep_layout && follows_dense &&
                    fills_blocks
@@ -230,6 +231,7 @@ Tensor blocked_to_plain(const Tensor& images) {
 
 std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) {
   if (spec.storage == DType::kF32) return std::make_unique<DenseKernel>(weight, spec);
+  if (spec.storage == DType::kI8) return pack_dense_int8(weight, spec);
   // oneDNN has no f16 weights with f32 sums, so our own kernels run with every column kept.
   constexpr int64_t kVector = 32;
   const int64_t rows = weight.dim(0);

@@ -5,7 +5,7 @@
 #include <algorithm>
 
 #include <shflbw/core/cpu/parallel.h>
-#include <shflbw/core/math.h>
+#include <shflbw/kernels/math.h>
 
 namespace shflbw::cpu {
 

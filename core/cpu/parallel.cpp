@@ -2,7 +2,7 @@
 #include <omp.h>
 
 #include <shflbw/core/cpu/parallel.h>
-#include <shflbw/core/cpu/span.h>
+#include <shflbw/kernels/cpu/span.h>
 
 namespace shflbw::cpu {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/shape.h>
+#include <shflbw/kernels/cpu/isa.h>
 
 namespace shflbw::cpu {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <shflbw/core/cuda/launch.cuh>
-#include <shflbw/core/math.h>
+#include <shflbw/kernels/cuda/launch.cuh>
+#include <shflbw/kernels/math.h>
 
 namespace shflbw::cuda {
 

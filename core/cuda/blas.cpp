@@ -15,8 +15,8 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/cuda/blas.h>
 #include <shflbw/core/cuda/layouts.h>
-#include <shflbw/core/cuda/runtime.h>
 #include <shflbw/core/gpu_precision.h>
+#include <shflbw/kernels/cuda/runtime.h>
 
 namespace shflbw::cuda {
 namespace {
@@ -54,7 +54,7 @@ cublasOperation_t blas_operation(const MatrixView& matrix) {
 }
 
 cudaDataType blas_type(const Tensor& tensor) {
-  const DType type = layout_of(tensor).type;
+  const DType type = tensor.layout().type;
   if (type == DType::kF32) return CUDA_R_32F;
   return type == DType::kF16 ? CUDA_R_16F : CUDA_R_16BF;
 }

@@ -2,15 +2,15 @@
 #include <cstring>
 #include <list>
 
-#include <shflbw/core/block_cache.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/cuda/annotations.h>
 #include <shflbw/core/cuda/blas.h>
 #include <shflbw/core/cuda/cuda_backend.h>
 #include <shflbw/core/cuda/layouts.h>
-#include <shflbw/core/cuda/runtime.h>
 #include <shflbw/core/gpu_precision.h>
-#include <shflbw/core/sparse/cuda/product.h>
+#include <shflbw/kernels/block_cache.h>
+#include <shflbw/kernels/cuda/product.h>
+#include <shflbw/kernels/cuda/runtime.h>
 
 namespace shflbw::cuda {
 namespace {

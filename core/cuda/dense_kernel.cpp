@@ -7,7 +7,7 @@
 #include <shflbw/core/cuda/layouts.h>
 #include <shflbw/core/gpu_precision.h>
 #include <shflbw/core/sparse/mask.h>
-#include <shflbw/core/sparse/product_shape.h>
+#include <shflbw/core/sparse/product_checks.h>
 
 namespace shflbw::cuda {
 namespace {
@@ -15,7 +15,7 @@ namespace {
 class DenseKernel final : public PackedKernel {
  public:
   DenseKernel(const Tensor& matrix, const PackSpec& spec)
-      : shape_(matrix.dim(0), matrix.dim(1), spec),
+      : shape_(product_shape(matrix.dim(0), matrix.dim(1), spec)),
         halves_{Layout::Order::kRows, gpu_precision().evaluation},
         weight_(empty_in(halves_, matrix.shape())),
         bias_(spec.bias.defined() ? spec.bias.to(Device::kCuda).clone() : Tensor()),
@@ -25,7 +25,7 @@ class DenseKernel final : public PackedKernel {
 
   Tensor apply(const Tensor& input, const Epilogue& epilogue) override {
     Tensor output =
-        empty_in(epilogue.keep_layout ? halves_ : Layout{}, shape_.output_shape(input, epilogue));
+        empty_in(epilogue.keep_layout ? halves_ : Layout{}, output_shape(shape_, input, epilogue));
     if (output.size() == 0) return output;
     const Tensor operand = to_layout(input, halves_);
     if (shape_.convolution) {
@@ -36,7 +36,7 @@ class DenseKernel final : public PackedKernel {
     return output;
   }
 
-  int input_layout() const override { return number_of(halves_); }
+  Layout input_layout() const override { return halves_; }
 
   std::string description() const override {
     return fmt::format("dense {} {}", shape_.convolution ? "cudnn" : "cublas",
@@ -55,7 +55,7 @@ class DenseKernel final : public PackedKernel {
     const bool has_relu = epilogue.activation == Activation::kRelu;
     if ((has_relu || epilogue.activation == Activation::kNone) &&
         try_fused_product({operand, weight_, output, epilogue.keep_layout ? half_bias_ : bias_,
-                           to_layout(epilogue.residual, layout_of(output)), has_relu})) {
+                           to_layout(epilogue.residual, output.layout()), has_relu})) {
       return;
     }
     multiply_halves(operand, weight_, output);

@@ -11,9 +11,9 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/cuda/dnn.h>
 #include <shflbw/core/cuda/layouts.h>
-#include <shflbw/core/cuda/runtime.h>
 #include <shflbw/core/device_probe.h>
 #include <shflbw/core/gpu_precision.h>
+#include <shflbw/kernels/cuda/runtime.h>
 
 namespace shflbw::cuda {
 namespace {
@@ -80,7 +80,7 @@ Descriptor<cudnnActivationStruct> describe_activation(cudnnActivationMode_t mode
 /// 0. So it gets zeros, which all plans share and which are written only when they must grow.
 const void* zeros_for(const Tensor& output) {
   static Tensor& zeros = *new Tensor;
-  const int64_t bytes = output.size() * size_of(layout_of(output).type);
+  const int64_t bytes = output.size() * size_of(output.layout().type);
   if (zeros.size() < bytes) zeros = Tensor::zeros({bytes}, Device::kCuda, DType::kU8);
   return zeros.raw();
 }
@@ -278,7 +278,7 @@ ConvPlan& plan_for(ConvPass pass, const Convolution& conv) {
   using Key = std::tuple<ConvPass, ConvGeometry, Shape, int64_t, DType, cudnnMathType_t, bool>;
   // Never destroyed, like the back end.
   static auto& plans = *new std::map<Key, ConvPlan>;
-  const DType type = layout_of(conv.input).type;
+  const DType type = conv.input.layout().type;
   const cudnnMathType_t math = dnn_math(type);
   const Key key{pass,
                 conv.geometry,
@@ -300,7 +300,7 @@ void run_convolution(ConvPass pass, const Convolution& conv) {
 bool try_fused_convolution(const Convolution& conv, const Tensor& bias, const Tensor& residual,
                            Activation activation) {
   // cuDNN documents the fused call for f16, and not for bf16.
-  if (layout_of(conv.output).type != DType::kF16) return false;
+  if (conv.output.layout().type != DType::kF16) return false;
   if (activation != Activation::kNone && activation != Activation::kRelu) return false;
   const std::lock_guard lock(dnn_mutex);
   return plan_for(ConvPass::kForward, conv)

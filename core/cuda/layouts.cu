@@ -7,10 +7,6 @@
 namespace shflbw::cuda {
 namespace {
 
-// A Tensor's layout number is its type plus this for the order kFeatures.
-constexpr int kFeaturesBit = 8;
-static_assert(static_cast<int>(DType::kF32) == Tensor::kPlainLayout);
-
 struct RowWriter {
   const float* bias;
   Values residual;
@@ -166,37 +162,13 @@ void launch_squares(void (*kernel)(Job), const Job& job) {
 
 }  // namespace
 
-FeatureGrid::FeatureGrid(const Shape& shape)
-    : features(shape.back()),
-      pixels(shape.size() == 4 ? shape[1] * shape[2] : 1),
-      batch(shape.size() == 4 ? shape[0] : element_count(with_last_dim(shape, 1))),
-      padded_batch(3 * round_up(batch, kChunk) <= 4 * batch ? round_up(batch, kChunk) : batch) {
-  // Kernels count columns in 32 bits, a tile beyond the last one included.
-  require(columns() <= int64_t{1} << 30, "a batch of shape {} is too large for the GPU kernels",
-          shape);
-}
-
-int number_of(Layout layout) {
-  return static_cast<int>(layout.type) +
-         (layout.order == Layout::Order::kFeatures ? kFeaturesBit : 0);
-}
-
-Layout layout_numbered(int number) {
-  return {number >= kFeaturesBit ? Layout::Order::kFeatures : Layout::Order::kRows,
-          static_cast<DType>(number % kFeaturesBit)};
-}
-
-Layout layout_of(const Tensor& tensor) {
-  return layout_numbered(tensor.layout());
-}
-
 Tensor empty_in(Layout layout, const Shape& shape) {
   int64_t count = element_count(shape);
   if (layout.order == Layout::Order::kFeatures) {
     const FeatureGrid grid(shape);
     count = grid.features * grid.columns();
   }
-  return Tensor::in_layout(shape, Device::kCuda, number_of(layout), count * size_of(layout.type));
+  return Tensor::in_layout(shape, Device::kCuda, layout, count * size_of(layout.type));
 }
 
 Tensor to_layout(const Tensor& tensor, Layout layout) {
@@ -204,12 +176,12 @@ Tensor to_layout(const Tensor& tensor, Layout layout) {
   require(tensor.device() == Device::kCuda && tensor.dtype() == DType::kF32,
           "a GPU kernel needs f32 on the GPU, but was given {} on {}", to_string(tensor.dtype()),
           to_string(tensor.device()));
-  if (layout_of(tensor) == layout) return tensor;
+  if (tensor.layout() == layout) return tensor;
   Tensor target = empty_in(layout, tensor.shape());
   if (layout.order == Layout::Order::kRows) {
     finish_rows(tensor, target);
   } else {
-    const Tensor rows = layout_of(tensor).order == Layout::Order::kRows ? tensor : tensor.plain();
+    const Tensor rows = tensor.layout().order == Layout::Order::kRows ? tensor : tensor.plain();
     launch_squares(rows_to_features,
                    ToFeatures{FeatureGrid(tensor.shape()), Values(rows), Values(target)});
   }
@@ -221,7 +193,7 @@ void finish_rows(const Tensor& source, const Tensor& target, const Tensor& bias,
   const Tensor residual = to_rows(epilogue.residual);
   const RowWriter writer{bias.data(), Values(residual), epilogue.activation, target.dim(-1),
                          Values(target)};
-  if (layout_of(source).order == Layout::Order::kRows) {
+  if (source.layout().order == Layout::Order::kRows) {
     for_each_cell(target.rows(), target.dim(-1), FinishRows{Values(source), writer});
   } else {
     launch_squares(features_to_rows, ToRows{FeatureGrid(source.shape()), Values(source), writer});
@@ -232,7 +204,7 @@ Tensor unfold(const Tensor& images, const ConvGeometry& window) {
   const int64_t channels = images.dim(3);
   const Shape shape =
       window.output_shape(images.shape(), channels * window.kernel_height * window.kernel_width);
-  Tensor windows = empty_in(layout_of(images), shape);
+  Tensor windows = empty_in(images.layout(), shape);
   const FeatureGrid grid(shape);
   for_each_cell(
       channels, grid.columns(),

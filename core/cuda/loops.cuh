@@ -5,12 +5,11 @@
 #include <algorithm>
 #include <bit>
 
-#include <shflbw/core/cuda/launch.cuh>
-#include <shflbw/core/math.h>
+#include <shflbw/kernels/cuda/launch.cuh>
+#include <shflbw/kernels/math.h>
 
 namespace shflbw::cuda {
 
-inline constexpr int kWarpSize = 32;
 inline constexpr int kLoopThreads = 256;
 
 /// The threads along x of a block, which share a row: one warp, or the whole block.

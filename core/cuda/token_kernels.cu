@@ -267,7 +267,7 @@ Tensor attend(const Attention& attention) {
   require(keys.rows() <= INT32_MAX, "keys {} are too many for the GPU kernel", keys.shape());
   const bool has_slots = attention.slots.defined();
   const int64_t head_width = queries.dim(-1) / attention.heads;
-  Tensor out = empty_in(layout_of(queries), queries.shape());
+  Tensor out = empty_in(queries.layout(), queries.shape());
   launch_tokens(
       attend_with_heads, ceil_div(queries.rows(), kChunk) * attention.heads,
       HeadOfTokens::shared_bytes(head_width),

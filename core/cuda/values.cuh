@@ -3,37 +3,14 @@
 // How kernels read and write a tensor in any layout.
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/cuda/launch.cuh>
 #include <shflbw/core/cuda/layouts.h>
-#include <shflbw/core/cuda/ptx.cuh>
+#include <shflbw/kernels/cuda/chunk.cuh>
 
 namespace shflbw::cuda {
 
-struct Chunk {
-  float of[kChunk];
-};
-
-/// `type` is kF16 or kBF16.
-__device__ __forceinline__ Chunk widen_chunk(const uint4& bits, DType type) {
-  const uint32_t pairs[] = {bits.x, bits.y, bits.z, bits.w};
-  Chunk chunk;
-#pragma unroll
-  for (int i = 0; i < kChunk; ++i) {
-    chunk.of[i] = widen(static_cast<uint16_t>(pairs[i / 2] >> (i % 2 * 16)), type);
-  }
-  return chunk;
-}
-
-__device__ __forceinline__ uint4 narrow_chunk(const Chunk& chunk, DType type) {
-  const auto pair = [&](int i) {
-    return narrow(chunk.of[i], type) | (uint32_t{narrow(chunk.of[i + 1], type)} << 16);
-  };
-  return {pair(0), pair(2), pair(4), pair(6)};
-}
-
 /// A tensor's memory, whatever its type.
 struct Values {
-  explicit Values(const Tensor& tensor) : data(tensor.raw()), type(layout_of(tensor).type) {}
+  explicit Values(const Tensor& tensor) : data(tensor.raw()), type(tensor.layout().type) {}
 
   __device__ float get(int64_t i) const {
     return type == DType::kF32 ? load_global<float>(static_cast<const float*>(data) + i)
@@ -68,7 +45,7 @@ struct TokenChunks {
       : values(tensor),
         tokens(tensor.defined() ? tensor.rows() : 0),
         features(tensor.defined() ? tensor.dim(-1) : 0),
-        is_rows(layout_of(tensor).order == Layout::Order::kRows) {
+        is_rows(tensor.layout().order == Layout::Order::kRows) {
     require(is_rows || tensor.rank() < 4, "the pixels of images {} are no tokens", tensor.shape());
   }
 

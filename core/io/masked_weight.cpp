@@ -143,12 +143,12 @@ void add_kept_bits(const std::string& name, const std::string& bits, Mask& mask)
 
 }  // namespace
 
-Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask, bool as_int8,
-                  TensorMap& tensors) {
+Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+                  const std::optional<Int8Rounding>& rounding, TensorMap& tensors) {
   const SparseMatrix matrix = SparseMatrix::pack(weight.cast(DType::kF32), mask);
   const Shape shape{std::ssize(matrix.column_ids), mask.vector};
-  const Tensor values = as_int8 ? store_int8(name, matrix, tensors)
-                                : Tensor::from(matrix.values, shape).cast(weight.dtype());
+  const Tensor values = rounding ? store_int8(name, matrix, *rounding, tensors)
+                                 : Tensor::from(matrix.values, shape).cast(weight.dtype());
   add_packed_part(name + ".rows", Tensor::from(matrix.row_order), tensors);
   add_packed_part(name + ".offsets", Tensor::from(matrix.offsets), tensors);
   add_packed_part(name + ".columns", Tensor::from(matrix.column_ids), tensors);
@@ -156,8 +156,9 @@ Json store_packed(const std::string& name, const Tensor& weight, const Mask& mas
   return Json::sorted_object(describe_grouping(weight.shape(), mask));
 }
 
-PackedWeight load_packed(const std::string& name, const JsonValue& description, bool is_int8,
-                         TensorMap& tensors, MemoryBudget& budget) {
+PackedWeight load_packed(const std::string& name, const JsonValue& description,
+                         const std::optional<Balance>& int8_balance, TensorMap& tensors,
+                         MemoryBudget& budget) {
   const Mask grouping = parse_grouping(name, description);
   SparseMatrix matrix{grouping.pattern,
                       grouping.rows,
@@ -171,7 +172,13 @@ PackedWeight load_packed(const std::string& name, const JsonValue& description, 
   check_columns(name, matrix);
   Tensor values = take_packed_part(name + ".values", tensors);
   const Shape expected = {std::ssize(matrix.column_ids), matrix.vector};
-  if (is_int8 && values.shape() == expected) values = load_int8(name, values, matrix, tensors);
+  const Shape shape = description["shape"].integers();
+  std::shared_ptr<const cpu::RoundedWeight> rounded;
+  if (int8_balance && values.shape() == expected) {
+    rounded = std::make_shared<cpu::RoundedWeight>(
+        load_int8(name, values, shape, matrix.view(), *int8_balance, tensors));
+    values = Tensor::from(cpu::restore_weight(matrix.view(), rounded->view()), expected);
+  }
   if (!is_floating(values.dtype()) || values.shape() != expected) {
     fail_input("'{}.values' must be f32, f16 or bf16 {}, but is {} {}", name, to_string(expected),
                to_string(values.dtype()), to_string(values.shape()));
@@ -179,7 +186,7 @@ PackedWeight load_packed(const std::string& name, const JsonValue& description, 
   budget.spend(name, matrix.rows * matrix.columns * sizeof(float));
   matrix.values = values.cast(DType::kF32).to_vector();
   if (tensors.contains(name)) refuse_shared_name(name);
-  return {std::move(matrix), description["shape"].integers(), values.dtype()};
+  return {std::move(matrix), shape, values.dtype(), rounded};
 }
 
 Json store_masked(const std::string& name, const Tensor& weight, const Mask& mask,

@@ -5,6 +5,7 @@
 
 #include <string>
 
+#include <shflbw/core/io/int8_weight.h>
 #include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/core/io/stored_tensor.h>
@@ -13,20 +14,24 @@
 namespace shflbw {
 
 /// Adds NAME.rows, NAME.offsets, NAME.columns and NAME.values to `tensors`. The values have the
-/// weight's type, or are int8 with NAME.scales.
-Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask, bool as_int8,
-                  TensorMap& tensors);
+/// weight's type, or with a rounding are int8 with NAME.scales.
+Json store_packed(const std::string& name, const Tensor& weight, const Mask& mask,
+                  const std::optional<Int8Rounding>& rounding, TensorMap& tensors);
 
 struct PackedWeight {
   SparseMatrix matrix;
   Shape shape;
   /// Of its values once they are read: f32 for int8.
   DType dtype;
+  /// Null unless they were int8.
+  std::shared_ptr<const cpu::RoundedWeight> rounded;
 };
 
 /// Validates those tensors and takes them out of `tensors`. It spends what the dense weight takes.
-PackedWeight load_packed(const std::string& name, const JsonValue& description, bool is_int8,
-                         TensorMap& tensors, MemoryBudget& budget);
+/// An int8 weight has a balance, if only an empty one.
+PackedWeight load_packed(const std::string& name, const JsonValue& description,
+                         const std::optional<Balance>& int8_balance, TensorMap& tensors,
+                         MemoryBudget& budget);
 
 /// Adds NAME to `tensors`, holding zeros.
 Json store_masked(const std::string& name, const Tensor& weight, const Mask& mask,

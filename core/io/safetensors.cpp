@@ -148,7 +148,9 @@ Safetensors parse_safetensors(std::string_view bytes) {
       content.metadata[key] = value.text();
     }
   }
-  for (const HeaderEntry& entry : entries) {
+  for (HeaderEntry& entry : entries) {
+    if (entry.type->safetensors_name == "I8" && content.metadata.contains(kInt8Key))
+      entry.type = &*std::ranges::find(stored_types(), DType::kI8, &StoredType::dtype);
     const Tensor tensor = Tensor::empty(entry.shape, Device::kCpu, entry.type->dtype);
     entry.type->decode(reader.rest().data() + entry.begin, tensor.raw(), tensor.size());
     content.tensors[entry.name] = tensor;

@@ -18,7 +18,11 @@ struct Safetensors {
   Metadata metadata;
 };
 
-/// Gives host tensors. F64 is read as f32, BOOL as u8, and I8 and I16 as i32.
+/// The metadata key of the weights that a file of ours holds in int8.
+inline constexpr const char* kInt8Key = "int8.weights";
+
+/// Gives host tensors. F64 is read as f32, BOOL as u8, and I16 as i32. So is I8, unless the
+/// metadata has kInt8Key.
 Safetensors read_safetensors(const std::filesystem::path& path);
 /// The same from memory; errors do not name a file.
 Safetensors parse_safetensors(std::string_view bytes);

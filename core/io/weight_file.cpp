@@ -3,6 +3,7 @@
 #include <cmath>
 #include <functional>
 #include <set>
+#include <utility>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/base64.h>
@@ -11,10 +12,12 @@
 #include <shflbw/core/io/int8_weight.h>
 #include <shflbw/core/io/masked_weight.h>
 #include <shflbw/core/io/origin.h>
+#include <shflbw/core/io/stored_tunings.h>
 #include <shflbw/core/io/torch_file.h>
 #include <shflbw/core/io/torch_masks.h>
 #include <shflbw/core/io/weight_file.h>
 #include <shflbw/core/io/weight_parts.h>
+#include <shflbw/core/sparse/balance.h>
 
 namespace shflbw {
 namespace {
@@ -25,8 +28,9 @@ constexpr const char* kPackedKey = "packed";
 constexpr const char* kMasksKey = "masks";
 constexpr const char* kAliasesKey = "aliases";
 constexpr const char* kNamesKey = "names";
-constexpr const char* kInt8Key = "int8.weights";
 constexpr std::string_view kAssetPrefix = "asset.";
+/// From this version on, int8 weights are stored times their balance.
+constexpr int kBalancedVersion = 3;
 
 bool is_format_key(const std::string& key) {
   return key == kFrameworkKey || key == kVersionKey || key == kPackedKey || key == kMasksKey ||
@@ -101,13 +105,30 @@ bool needs_expansion(const Metadata& metadata, const TensorMap& tensors) {
          });
 }
 
-void load_packed_weights(const Metadata& metadata, Packed packed, MemoryBudget budget,
-                         WeightFile& file) {
+/// By the name of each int8 weight, what its bytes were multiplied by.
+using Balances = std::map<std::string, Balance>;
+
+/// An older build copies the tunings into a file whose bytes it has not balanced.
+Balances read_int8_names(const Metadata& metadata, int version) {
+  Balances balances;
+  if (!metadata.contains(kInt8Key)) return balances;
+  Tunings tunings =
+      version >= kBalancedVersion ? read_tunings(metadata).value_or(Tunings()) : Tunings();
+  const std::string where = fmt::format("metadata '{}'", kInt8Key);
+  for (const JsonValue& name : JsonValue::parse(metadata.at(kInt8Key), where).items())
+    balances[name.text()] = tunings[name.text()].input;
+  return balances;
+}
+
+void load_packed_weights(const Metadata& metadata, const Balances& balances, Packed packed,
+                         MemoryBudget budget, WeightFile& file) {
   const bool expands = packed == Packed::kExpand || needs_expansion(metadata, file.tensors);
   for (const auto& [name, description] : metadata_table(metadata, kPackedKey)) {
-    auto [matrix, shape, dtype] =
-        load_packed(name, description, file.int8_names.contains(name), file.tensors, budget);
+    const auto balance = balances.contains(name) ? std::optional(balances.at(name)) : std::nullopt;
+    auto [matrix, shape, dtype, rounded] =
+        load_packed(name, description, balance, file.tensors, budget);
     file.masks[name] = matrix.mask();
+    if (rounded) file.rounded[name] = rounded;
     if (expands) {
       file.tensors[name] = matrix.to_dense().reshape(shape).cast(dtype);
     } else {
@@ -117,12 +138,22 @@ void load_packed_weights(const Metadata& metadata, Packed packed, MemoryBudget b
   }
 }
 
-void load_dense_int8_weights(WeightFile& file) {
-  for (const std::string& name : file.int8_names) {
+void load_dense_int8_weights(const Balances& balances, WeightFile& file) {
+  for (const auto& [name, balance] : balances) {
+    file.int8_names.insert(name);
     if (file.masks.contains(name)) continue;
-    const auto bytes = file.tensors.extract(name);
-    if (bytes.empty()) fail_input("the int8 weight '{}' is not a tensor", name);
-    file.tensors[name] = load_int8(name, bytes.mapped(), file.tensors);
+    const auto stored = file.tensors.extract(name);
+    if (stored.empty()) fail_input("the int8 weight '{}' is not a tensor", name);
+    const Tensor& bytes = stored.mapped();
+    if (bytes.rank() < 2 || bytes.size() == 0)
+      fail_input("'{}' cannot be an int8 weight of shape {}", name, to_string(bytes.shape()));
+    const DensePattern pattern(bytes.dim(0), bytes.size() / bytes.dim(0));
+    cpu::RoundedWeight rounded =
+        load_int8(name, bytes, bytes.shape(), pattern.view(), balance, file.tensors);
+    rounded.is_by_row = true;
+    file.tensors[name] =
+        Tensor::from(cpu::restore_weight(pattern.view(), rounded.view()), bytes.shape());
+    file.rounded[name] = std::make_shared<cpu::RoundedWeight>(std::move(rounded));
   }
 }
 
@@ -134,7 +165,9 @@ WeightFile decode_weights(Safetensors stored, Packed packed, MemoryBudget budget
     return file;
   }
 
-  file.format_version = parse_format_version(metadata.at(kVersionKey));
+  const int version = parse_format_version(metadata.at(kVersionKey));
+  // Writing decides anew whether bytes are balanced.
+  file.format_version = std::min(version, kBalancedVersion - 1);
   for (const auto& [key, text] : metadata) {
     if (key.starts_with(kAssetPrefix)) {
       file.assets[key.substr(kAssetPrefix.size())] = from_base64(text, key);
@@ -146,13 +179,9 @@ WeightFile decode_weights(Safetensors stored, Packed packed, MemoryBudget budget
     file.tensors = from_origin_names(file.tensors, *origin);
   }
   file.was_packed = metadata.contains(kPackedKey);
-  if (metadata.contains(kInt8Key)) {
-    const std::string where = fmt::format("metadata '{}'", kInt8Key);
-    for (const JsonValue& name : JsonValue::parse(metadata.at(kInt8Key), where).items())
-      file.int8_names.insert(name.text());
-  }
-  load_packed_weights(metadata, packed, budget, file);
-  load_dense_int8_weights(file);
+  const Balances balances = read_int8_names(metadata, version);
+  load_packed_weights(metadata, balances, packed, budget, file);
+  load_dense_int8_weights(balances, file);
   tie_aliases(metadata_table(metadata, kAliasesKey), file);
   for (const auto& [name, description] : metadata_table(metadata, kMasksKey)) {
     file.masks[name] = load_masked(name, description, file.tensors);
@@ -218,44 +247,64 @@ Metadata encode_metadata(const WeightFile& file) {
   return metadata;
 }
 
-std::set<std::string> names_to_store_as_int8(const WeightFile& file, const WriteOptions& options) {
+/// The weights to store as int8. It records the format's keys for them in `metadata`.
+std::map<std::string, Int8Rounding> plan_rounding(const WeightFile& file,
+                                                  const WriteOptions& options, Metadata& metadata) {
   const bool sparse = options.format == WeightFormat::kSparse;
   require(sparse || options.dtype != DType::kI8, "only the sparse format holds int8");
-  std::set<std::string> names;
+  const std::optional<Tunings> measured = read_tunings(file.metadata);
+  Tunings tunings = measured.value_or(Tunings());
+  std::map<std::string, Int8Rounding> roundings;
+  std::vector<std::string> names;
+  bool is_balanced = false;
   for (const auto& [name, tensor] : file.tensors) {
     const bool is_wanted =
         options.dtype ? options.dtype == DType::kI8 : file.int8_names.contains(name);
-    if (sparse && is_wanted && is_floating(tensor.dtype()) && tensor.rank() > 1 &&
-        tensor.size() > 0)
-      names.insert(name);
+    if (!sparse || !is_wanted || !is_floating(tensor.dtype()) || tensor.rank() < 2 ||
+        tensor.size() == 0)
+      continue;
+    Int8Tuning& tuning = tunings[name];
+    if (tuning.keeps_f32) continue;
+    const auto known = file.rounded.find(name);
+    if (!measured && known == file.rounded.end())
+      tuning.input = guess_balance(weight_sizes(tensor.to(Device::kCpu).cast(DType::kF32)));
+    if (!tuning.input.empty() && std::ssize(tuning.input) != tensor.dim(1))
+      fail_input("the balance of '{}' does not fit its shape {}", name, to_string(tensor.shape()));
+    roundings[name] = {tensor.size() / tensor.dim(0) / tensor.dim(1), tuning.input,
+                       known != file.rounded.end() ? known->second.get() : nullptr};
+    names.push_back(name);
+    is_balanced = is_balanced || !tuning.input.empty();
   }
-  return names;
+  if (names.empty()) return roundings;
+  metadata[kInt8Key] = Json(names).compact();
+  if (is_balanced) write_tunings(tunings, metadata);
+  metadata[kVersionKey] =
+      std::to_string(std::max(file.format_version, is_balanced ? kBalancedVersion : 2));
+  return roundings;
 }
 
 Safetensors encode_weights(const WeightFile& file, const WriteOptions& options) {
   Safetensors stored{.metadata = encode_metadata(file)};
-  const std::set<std::string> int8_names = names_to_store_as_int8(file, options);
-  if (!int8_names.empty()) {
-    stored.metadata[kInt8Key] = Json(std::vector(int8_names.begin(), int8_names.end())).compact();
-    stored.metadata[kVersionKey] = std::to_string(std::max(file.format_version, 2));
-  }
+  const std::map<std::string, Int8Rounding> roundings =
+      plan_rounding(file, options, stored.metadata);
   for (const auto& [name, tensor] : file.tensors) {
     if (!file.masks.contains(name)) {
       stored.tensors[name] = in_stored_type(name, tensor, options.dtype);
     }
   }
-  for (const std::string& name : int8_names) {
+  for (const auto& [name, rounding] : roundings) {
     if (!file.masks.contains(name))
-      stored.tensors[name] = store_int8(name, file.tensors.at(name), stored.tensors);
+      stored.tensors[name] = store_int8(name, file.tensors.at(name), rounding, stored.tensors);
   }
   const bool sparse = options.format == WeightFormat::kSparse;
   std::map<std::string, Json> descriptions;
   for (const auto& [name, mask] : file.masks) {
     require(file.tensors.contains(name), "the mask '{}' has no tensor", name);
     const Tensor weight = in_stored_type(name, file.tensors.at(name), options.dtype);
-    descriptions[name] =
-        sparse ? store_packed(name, weight, mask, int8_names.contains(name), stored.tensors)
-               : store_masked(name, weight, mask, stored.tensors);
+    const auto rounding =
+        roundings.contains(name) ? std::optional(roundings.at(name)) : std::nullopt;
+    descriptions[name] = sparse ? store_packed(name, weight, mask, rounding, stored.tensors)
+                                : store_masked(name, weight, mask, stored.tensors);
   }
   stored.metadata[sparse ? kPackedKey : kMasksKey] = Json::sorted_object(descriptions).compact();
   if (sparse) return stored;
@@ -308,9 +357,18 @@ WeightFile read_unexpanded(const std::filesystem::path& path) {
   return read_part(path, "", Packed::kKeep);
 }
 
+void expand_weights(WeightFile& file) {
+  for (const auto& [name, matrix] : std::exchange(file.unexpanded, {}))
+    file.tensors[name] = matrix->to_dense().reshape(file.tensors.at(name).shape());
+}
+
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,
                        const WriteOptions& options) {
   write_safetensors(path, encode_weights(file, options));
+}
+
+WeightFile as_written(const WeightFile& file, const WriteOptions& options) {
+  return parse_weight_file(serialize_safetensors(encode_weights(file, options)));
 }
 
 void drop_training_state(WeightFile& file) {

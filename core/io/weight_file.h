@@ -12,12 +12,13 @@
 #include <vector>
 
 #include <shflbw/core/io/safetensors.h>
+#include <shflbw/core/packed_kernel.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
 
 namespace shflbw {
 
 /// The newest version that this build reads.
-inline constexpr int kFormatVersion = 2;
+inline constexpr int kFormatVersion = 3;
 
 /// A checkpoint is a model file with further tensors, masks, metadata and assets under this prefix.
 inline constexpr std::string_view kTrainingPrefix = "training.";
@@ -46,6 +47,8 @@ struct WeightFile {
   std::set<std::string> int8_names = {};
   /// Filled only by read_unexpanded. These weights are in `tensors` without their values.
   std::map<std::string, std::shared_ptr<const SparseMatrix>> unexpanded = {};
+  /// The bytes and scales of those in `int8_names`, for the kernels and for writing them again.
+  std::map<std::string, std::shared_ptr<const cpu::RoundedWeight>> rounded = {};
 };
 
 /// The metadata key of a model file's config: JSON that has at least {"model": {"type": ...}}.
@@ -66,7 +69,7 @@ enum class WeightFormat : uint8_t {
 struct WriteOptions {
   WeightFormat format = WeightFormat::kSparse;
   /// Of the floating tensors; without it each keeps its own. kI8 is for the sparse format, and
-  /// leaves vectors such as biases as they are.
+  /// leaves vectors such as biases, and the layers that were tuned to stay in f32, as they are.
   std::optional<DType> dtype;
 };
 
@@ -79,10 +82,15 @@ WeightFile parse_weight_file(std::string_view bytes);
 WeightFile read_weight_file(const std::filesystem::path& path, const std::string& part);
 /// Leaves packed weights packed, for a model that is only evaluated.
 WeightFile read_unexpanded(const std::filesystem::path& path);
+/// Gives those weights their values, in f32.
+void expand_weights(WeightFile& file);
 
 /// Writes atomically. Both formats keep the masks with their row groups.
 void write_weight_file(const std::filesystem::path& path, const WeightFile& file,
                        const WriteOptions& options = {});
+
+/// What reading would give after writing.
+WeightFile as_written(const WeightFile& file, const WriteOptions& options);
 
 /// Turns a checkpoint into a model by removing all that is under kTrainingPrefix.
 void drop_training_state(WeightFile& file);

@@ -129,8 +129,8 @@ void require_slots_fit(const Tensor& queries, const Tensor& keys, const Tensor& 
 
 /// Makes room for `fresh` after the first `size` entries. `layout` is one in row order whose values
 /// have `type`, and is the same in every call.
-void grow_pool(Tensor& pool, int64_t size, const Tensor& fresh, int layout = Tensor::kPlainLayout,
-               DType type = DType::kF32) {
+void grow_pool(Tensor& pool, int64_t size, const Tensor& fresh,
+               Layout layout = Tensor::kPlainLayout, DType type = DType::kF32) {
   constexpr int64_t kFirstSteps = 32;
   require(!pool.defined() || pool.layout() == layout, "a layer's kernel changed while decoding");
   if (pool.defined() && size + fresh.rows() <= pool.dim(0)) return;
@@ -154,8 +154,8 @@ bool has_gpu_kernel(const Tensor& queries, int64_t heads) {
 }
 
 void grow_gpu_pool(Tensor& pool, int64_t size, const Tensor& fresh) {
-  const DType type = cuda::layout_of(fresh).type;
-  grow_pool(pool, size, fresh, cuda::number_of({cuda::Layout::Order::kRows, type}), type);
+  const DType type = fresh.layout().type;
+  grow_pool(pool, size, fresh, {Layout::Order::kRows, type}, type);
 }
 #endif
 

@@ -210,18 +210,17 @@ Variable embedding(const Variable& table, const Tensor& ids, float scale, const 
   });
 }
 
-Tensor to_input_layout(int layout, const Tensor& tensor) {
+Tensor to_input_layout(Layout layout, const Tensor& tensor) {
 #ifdef SHFLBW_WITH_CUDA
-  if (tensor.device() == Device::kCuda)
-    return cuda::to_layout(tensor, cuda::layout_numbered(layout));
+  if (tensor.device() == Device::kCuda) return cuda::to_layout(tensor, layout);
 #endif
-  require(layout == Tensor::kPlainLayout, "no kernel on the CPU asks for the layout {}", layout);
+  require(layout.is_plain(), "no kernel on the CPU asks for the layout {}", int{layout});
   return tensor.plain();
 }
 
 Tensor in_row_order(const Tensor& tensor) {
 #ifdef SHFLBW_WITH_CUDA
-  if (tensor.device() == Device::kCuda && tensor.layout() != Tensor::kPlainLayout) {
+  if (tensor.device() == Device::kCuda && !tensor.layout().is_plain()) {
     return cuda::to_rows(tensor);
   }
 #endif
@@ -233,7 +232,7 @@ Tensor take_rows(const Tensor& source, const Tensor& indices) {
   const Tensor rows = in_row_order(source);
   Shape shape = source.shape();
   shape[0] = indices.size();
-  const bool has_halves = rows.layout() != Tensor::kPlainLayout;
+  const bool has_halves = !rows.layout().is_plain();
   Tensor out =
       has_halves ? Tensor::in_layout(shape, rows.device(), rows.layout(), 2 * element_count(shape))
                  : Tensor::empty(shape, rows.device(), rows.dtype());

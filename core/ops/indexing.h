@@ -17,7 +17,7 @@ Variable embedding(const Variable& table, const Tensor& ids, float scale = 1,
                    const Tensor& positions = {});
 
 /// Converts to a PackedKernel::input_layout, unless the tensor has it.
-Tensor to_input_layout(int layout, const Tensor& tensor);
+Tensor to_input_layout(Layout layout, const Tensor& tensor);
 
 /// In the order of a plain tensor. What a GPU's packed kernel left in 16 bits keeps that type.
 Tensor in_row_order(const Tensor& tensor);

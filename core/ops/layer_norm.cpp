@@ -81,11 +81,11 @@ void require_norm_fits(const Tensor& x, const Tensor& weight, const Tensor& bias
 
 }  // namespace
 
-Tensor layer_norm_into(int layout, const Tensor& x, const Tensor& weight, const Tensor& bias) {
+Tensor layer_norm_into(Layout layout, const Tensor& x, const Tensor& weight, const Tensor& bias) {
   require_norm_fits(x, weight, bias);
 #ifdef SHFLBW_WITH_CUDA
   if (x.device() == Device::kCuda) {
-    return cuda::layer_norm(x, weight, bias, kLayerNormEpsilon, cuda::layout_numbered(layout));
+    return cuda::layer_norm(x, weight, bias, kLayerNormEpsilon, layout);
   }
 #endif
   return to_input_layout(layout, layer_norm(x, weight, bias).value());

@@ -8,6 +8,6 @@ namespace shflbw {
 Variable layer_norm(const Variable& x, const Variable& weight, const Variable& bias);
 
 /// The same without gradients, from any layout into a PackedKernel::input_layout.
-Tensor layer_norm_into(int layout, const Tensor& x, const Tensor& weight, const Tensor& bias);
+Tensor layer_norm_into(Layout layout, const Tensor& x, const Tensor& weight, const Tensor& bias);
 
 }  // namespace shflbw

@@ -1,6 +1,6 @@
 #include <shflbw/core/loops.h>
-#include <shflbw/core/math.h>
 #include <shflbw/core/ops/optimizer_steps.h>
+#include <shflbw/kernels/math.h>
 
 namespace shflbw {
 namespace {

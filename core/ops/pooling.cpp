@@ -161,7 +161,7 @@ void copy_subsampled(const Tensor& full, const Tensor& small, int64_t stride, bo
 }  // namespace
 
 Variable max_pool(const Variable& images, const ConvGeometry& window) {
-  if (cpu::is_in_bytes(images.value())) return cpu::max_pool_bytes(images.value(), window);
+  if (images.value().layout().is_in_bytes()) return cpu::max_pool_bytes(images.value(), window);
   const Tensor input = images.value().plain();
   const Device device = input.device();
   const Tensor out = Tensor::empty(window.output_shape(input.shape(), input.dim(-1)), device);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <shflbw/core/math.h>
+#include <shflbw/kernels/math.h>
 
 namespace shflbw {
 

@@ -4,6 +4,7 @@
 
 #include <shflbw/core/sparse/mask.h>
 #include <shflbw/core/tensor.h>
+#include <shflbw/kernels/sparse_pattern.h>
 
 namespace shflbw {
 
@@ -26,6 +27,7 @@ struct SparseMatrix {
   static SparseMatrix pack(const Tensor& weight, const Mask& mask);
 
   int64_t groups() const { return ceil_div(rows, vector); }
+  SparsePattern view() const { return {rows, columns, vector, row_order, offsets, column_ids}; }
   Mask mask() const;
   /// [M, K], holding zeros.
   Tensor to_dense() const;

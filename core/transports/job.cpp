@@ -15,7 +15,7 @@
 #include <shflbw/core/transports/nccl_ranks.h>
 
 #ifdef SHFLBW_WITH_CUDA
-#include <shflbw/core/cuda/runtime.h>
+#include <shflbw/kernels/cuda/runtime.h>
 #endif
 
 namespace shflbw {

@@ -5,8 +5,8 @@
 #include <nccl.h>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/cuda/runtime.h>
 #include <shflbw/core/transports/nccl_ranks.h>
+#include <shflbw/kernels/cuda/runtime.h>
 
 namespace shflbw {
 namespace {

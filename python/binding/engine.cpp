@@ -52,6 +52,7 @@ NB_MODULE(_engine, module) {
   python::bind_mask(module);
   python::bind_pruning(module);
   python::bind_kernel(module);
+  python::bind_int8(module);
   python::bind_training(module);
   python::bind_weight_file(module);
 }

@@ -17,6 +17,7 @@ namespace shflbw::python {
 
 void bind_pruning(nb::module_& module);
 void bind_kernel(nb::module_& module);
+void bind_int8(nb::module_& module);
 void bind_training(nb::module_& module);
 void bind_weight_file(nb::module_& module);
 

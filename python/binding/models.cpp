@@ -18,12 +18,11 @@ namespace nb = nanobind;
 namespace shflbw::python {
 namespace {
 
-/// The OpenMP runtime may be PyTorch's, whose thread count must come back.
+/// The OpenMP runtime may be PyTorch's, whose thread count must come back. 0 takes the program's
+/// default, which respects a container's CPU quota.
 class ThreadCountScope {
  public:
-  explicit ThreadCountScope(int threads) {
-    if (threads > 0) set_thread_count(threads);
-  }
+  explicit ThreadCountScope(int threads) { set_thread_count(threads); }
   ~ThreadCountScope() { set_thread_count(before_); }
   ThreadCountScope(const ThreadCountScope&) = delete;
   ThreadCountScope& operator=(const ThreadCountScope&) = delete;
@@ -36,10 +35,10 @@ class ThreadCountScope {
 template <class Model>
 class Shared {
  public:
-  Shared(const std::filesystem::path& file, const std::string& weights, int threads)
-      : threads_(threads) {
+  Shared(const std::filesystem::path& file, const std::string& weights, int threads) {
     const nb::gil_scoped_release released;
     const ThreadCountScope scope(threads);
+    threads_ = thread_count();
     model_.emplace(file, Device::kCpu, Kernels::kSparse,
                    weights == "int8" ? DType::kI8 : dtype_named(weights));
   }
@@ -53,7 +52,7 @@ class Shared {
   }
 
  private:
-  int threads_;
+  int threads_ = 0;
   std::optional<Model> model_;
   std::mutex mutex_;
 };

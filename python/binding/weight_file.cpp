@@ -1,3 +1,4 @@
+#include <shflbw/core/io/stored_tunings.h>
 #include <shflbw/core/io/weight_file.h>
 #include <shflbw/python/engine.h>
 
@@ -6,18 +7,29 @@ namespace {
 
 using Masks = std::map<std::string, Mask>;
 using Aliases = std::map<std::string, std::string>;
+/// By name: the balance of a layer's input, and whether it stays in f32.
+using InputTunings = std::map<std::string, std::pair<Balance, bool>>;
 
 void write_weights(const std::filesystem::path& path, const std::map<std::string, Array>& arrays,
-                   const Masks& masks, const Aliases& aliases) {
+                   const Masks& masks, const Aliases& aliases, const InputTunings& given) {
   WeightFile file{.masks = masks, .aliases = aliases};
   for (const auto& [name, array] : arrays) file.tensors[name] = borrow(array);
+  Tunings tunings;
+  for (const auto& [name, tuning] : given) tunings[name] = {tuning.first, {}, tuning.second};
+  if (!tunings.empty()) write_tunings(tunings, file.metadata);
   write_weight_file(path, file);
 }
 
-std::tuple<TensorMap, Masks, Aliases> read_weights(const std::filesystem::path& path) {
+std::tuple<TensorMap, Masks, Aliases, InputTunings> read_weights(
+    const std::filesystem::path& path) {
   WeightFile file = read_weight_file(path);
   if (is_model_file(file)) drop_training_state(file);
-  return {std::move(file.tensors), std::move(file.masks), std::move(file.aliases)};
+  InputTunings found;
+  if (std::optional<Tunings> tunings = read_tunings(file.metadata)) {
+    for (const auto& [name, mask] : file.masks)
+      found[name] = {(*tunings)[name].input, (*tunings)[name].keeps_f32};
+  }
+  return {std::move(file.tensors), std::move(file.masks), std::move(file.aliases), found};
 }
 
 }  // namespace

@@ -1,9 +1,9 @@
 import enum
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-# A DLPack capsule of a contiguous host tensor. It can be used once.
+# A DLPack capsule of a contiguous host tensor. It can be used once. A NumPy array will do too.
 _Capsule: TypeAlias = Any
 # A convolution's height, width, stride and padding, or None for a linear layer.
 _Window: TypeAlias = tuple[int, int, int, int] | None
@@ -83,11 +83,46 @@ def fingerprint(values: _Capsule, /) -> int: ...
 
 class Kernel:
     def __init__(
-        self, weight: _Capsule, mask: Mask, bias: _Capsule | None, window: _Window, in_int8: bool
+        self,
+        weight: _Capsule,
+        mask: Mask,
+        bias: _Capsule | None,
+        window: _Window,
+        int8_balance: Sequence[float] | None,
     ) -> None: ...
     def apply(self, input: _Capsule, channels_first: bool, threads: int, /) -> _Capsule: ...
     @property
     def description(self) -> str: ...
+
+MOST_INT8_ERROR: float
+
+class ChannelRanges:
+    """See core/sparse/balance.h, for the functions below too."""
+
+    def add(self, values: _Capsule, /) -> None: ...
+    @property
+    def is_usable(self) -> bool: ...
+    def peaks(self) -> list[float]: ...
+    def whole(self) -> tuple[float, float]: ...
+    def fit(self, balance: Sequence[float], low: float, high: float, /) -> list[float]: ...
+
+def weight_sizes(weight: _Capsule, /) -> list[float]: ...
+def choose_balance(peaks: Sequence[float], sizes: Sequence[float], /) -> list[float]: ...
+def guess_balance(sizes: Sequence[float], /) -> list[float]: ...
+def sample_of(input: _Capsule, window: _Window) -> _Capsule: ...
+def int8_error(
+    weight: _Capsule, window: _Window, balance: Sequence[float], input: _Capsule
+) -> float: ...
+def round_values(
+    values: _Capsule,
+    shape: Sequence[int],
+    row_order: Sequence[int],
+    offsets: Sequence[int],
+    column_ids: Sequence[int],
+    balance: Sequence[float],
+    /,
+) -> tuple[_Capsule, _Capsule]: ...
+def fits_int8(weight: _Capsule, /) -> bool: ...
 
 class TrainingKernel:
     """See core/training_kernel.h. Inputs have their features last."""
@@ -147,8 +182,11 @@ def write_weights(
     tensors: dict[str, _Capsule],
     masks: dict[str, Mask],
     aliases: dict[str, str],
+    tunings: Mapping[str, tuple[list[float], bool]],
     /,
 ) -> None: ...
 def read_weights(
     file: str | os.PathLike[str], /
-) -> tuple[dict[str, _Capsule], dict[str, Mask], dict[str, str]]: ...
+) -> tuple[
+    dict[str, _Capsule], dict[str, Mask], dict[str, str], dict[str, tuple[list[float], bool]]
+]: ...

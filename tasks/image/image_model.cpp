@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <cmath>
 #include <ostream>
 #include <sstream>
 
@@ -128,6 +129,40 @@ Workload ImageModel::workload(int64_t batch_size) const {
   const Shape shape = {batch_size > 0 ? batch_size : usual_batch_size(), input.size.height,
                        input.size.width, input.channels()};
   return image_workload(Random(0).normal_tensor(shape).to(network_->device()));
+}
+
+// Overlapping patches of all sizes and colours have about the edges and the spectrum of
+// photographs, which noise has not.
+Workload ImageModel::lifelike_workload() const {
+  constexpr int64_t kPictures = 4;
+  constexpr int kPatches = 300;
+  const auto [height, width] = config_.preprocessing.size;
+  const int64_t channels = config_.preprocessing.channels();
+  const Tensor images = Tensor::zeros({kPictures, height, width, channels});
+  Random random(0);
+  for (int64_t picture = 0; picture < kPictures; ++picture) {
+    for (int patch = 0; patch < kPatches; ++patch) {
+      const auto stretch = [&](int64_t extent) {
+        const auto length =
+            static_cast<int64_t>(random.uniform(0.3, 1.5) * static_cast<double>(extent) /
+                                 std::sqrt(patch + 1)) +
+            1;
+        const int64_t start = random.below(extent + length) - length;
+        return std::pair{std::max<int64_t>(start, 0), std::min(extent, start + length)};
+      };
+      const auto [top, bottom] = stretch(height);
+      const auto [left, right] = stretch(width);
+      const double brightness = random.uniform(-1.5, 1.5);
+      const std::vector<float> colour =
+          random.uniform_tensor({channels}, brightness - 0.5, brightness + 0.5).to_vector();
+      for (int64_t y = top; y < bottom; ++y) {
+        for (int64_t x = left; x < right; ++x)
+          std::ranges::copy(colour,
+                            images.data() + ((picture * height + y) * width + x) * channels);
+      }
+    }
+  }
+  return image_workload(images);
 }
 
 Workload image_workload(const Tensor& images) {

@@ -47,6 +47,7 @@ class ImageModel final : public Model {
   Scores evaluate(const EvalRequest& request, Ranks& ranks, std::ostream& log) override;
   Sample open_sample(const SampleRequest& request, std::ostream& log) const override;
   Workload workload(int64_t batch_size) const override;
+  Workload lifelike_workload() const override;
 
  private:
   ImageModelConfig config_;

@@ -182,13 +182,13 @@ void check_sequence_ops(const OpRunner& run) {
 }
 
 /// What a packed Transformer does between its products, in the layout that those ask for.
-void check_ops_in_layout(const OpRunner& run, const std::function<int(Device)>& layout_on) {
+void check_ops_in_layout(const OpRunner& run, const std::function<Layout(Device)>& layout_on) {
   constexpr double kHalfPrecision = 4e-3;
   const auto in_layout = [&](const Variable& x) {
     return to_input_layout(layout_on(x.device()), x.value());
   };
   const auto normalise = [&](const Inputs& x) {
-    const auto norm = [&](int layout, const Tensor& input) {
+    const auto norm = [&](Layout layout, const Tensor& input) {
       return layer_norm_into(layout, input, x[1].value(), x[2].value());
     };
     return Results{norm(layout_on(x[0].device()), x[0].value()),

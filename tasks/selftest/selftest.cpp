@@ -2,7 +2,7 @@
 #include <cmath>
 #include <limits>
 
-#include <shflbw/core/cpu/isa.h>
+#include <shflbw/kernels/cpu/isa.h>
 #include <shflbw/tasks/selftest/selftest.h>
 
 namespace shflbw::selftest {

@@ -1,7 +1,9 @@
 #include <gmock/gmock.h>
 
+#include <shflbw/core/io/stored_tunings.h>
 #include <shflbw/core/io/weight_file.h>
 #include <shflbw/tasks/image/image_model.h>
+#include <shflbw/tasks/int8_tuning.h>
 
 #include "support/compare.h"
 #include "tiny_runs.h"
@@ -71,7 +73,7 @@ TEST_F(Int8Images, APictureGivesTheSameAloneAndInABatchWithRangesOrWithout) {
 
 TEST_F(Int8Images, AnInt8FileIsNotRoundedAgain) {
   ASSERT_EQ(test::run_shflbw({"export", model, "-o", small, "--dtype", "int8"}).status, 0);
-  EXPECT_EQ(read_weight_file(small).format_version, 2);
+  EXPECT_GE(read_weight_file(small).format_version, 2);
   EXPECT_LT(std::filesystem::file_size(small), std::filesystem::file_size(model));
   EXPECT_THAT(test::run_shflbw({"inspect", small}).out, HasSubstr("int8"));
   const Tensor batch = pictures();
@@ -81,11 +83,61 @@ TEST_F(Int8Images, AnInt8FileIsNotRoundedAgain) {
   ASSERT_EQ(test::run_shflbw({"export", small, "-o", path("again.safetensors")}).status, 0);
   const WeightFile again = read_weight_file(path("again.safetensors"));
   EXPECT_FALSE(again.int8_names.empty());
-  for (const auto& [name, tensor] : read_weight_file(small).tensors)
-    EXPECT_TRUE(test::near(again.tensors.at(name), tensor, 1e-6)) << name;
+  EXPECT_EQ(bytes("again.safetensors"), bytes("small.safetensors"));
   test::expect_failure(
       test::run_shflbw({"export", model, "-o", small, "--dtype", "int8", "--format", "dense"}), 2,
       "leave out --format dense");
+}
+
+TEST_F(Int8Images, OneTinyOrHugeChannelCostsNothingWithOrWithoutExamples) {
+  const Tensor batch = pictures();
+  const Tensor exact = logits(model, {}, batch);
+  const std::string uneven = path("uneven.safetensors");
+  for (const float factor : {1e-3F, 1e3F}) {
+    // The same function, in which the weights that read two channels make up for their size.
+    WeightFile file = read_weight_file(model);
+    drop_tuning(file);
+    const Tensor reader = file.tensors.at("layer1.0.conv2.weight");
+    for (const int64_t channel : {0, 1}) {
+      for (const char* name : {"layer1.0.bn1.weight", "layer1.0.bn1.bias"})
+        file.tensors.at(name).data()[channel] *= factor;
+      for (int64_t at = 0; at < reader.size(); ++at)
+        reader.data()[at] /= at / 9 % reader.dim(1) == channel ? factor : 1;
+    }
+    write_weight_file(uneven, file);
+    EXPECT_TRUE(test::near(logits(uneven, {DType::kI8}, batch), exact, 0.05));
+    ASSERT_EQ(test::run_shflbw({"export", uneven, "-o", small, "--dtype", "int8"}).status, 0);
+    EXPECT_EQ(read_safetensors(small).metadata.at("format_version"), "3");
+    EXPECT_TRUE(test::near(logits(small, {}, batch), exact, 0.05));
+    EXPECT_TRUE(test::near(logits(small, {DType::kI8}, batch), exact, 0.05));
+
+    const std::unique_ptr<Model> tuned = restore_model(file, uneven);
+    const auto& network = dynamic_cast<ImageModel&>(*tuned);
+    tune_for_int8(tuned->network(), [&] { network.logits(batch); });
+    write_weight_file(uneven, to_weight_file(*tuned));
+    EXPECT_EQ(read_safetensors(uneven).metadata.at("format_version"), "1");
+    EXPECT_FALSE(read_tunings(read_safetensors(uneven).metadata)
+                     .value_or(Tunings())["layer1.0.conv1.weight"]
+                     .output.empty());
+    EXPECT_TRUE(test::near(logits(uneven, {DType::kI8}, batch), exact, 0.05));
+  }
+}
+
+TEST_F(Int8Images, ALayerThatWasTunedToStayInF32DoesSoAndIsNamed) {
+  const std::string tuned = changed(model, [](Safetensors& file) {
+    write_tunings({{"conv1.weight", {.keeps_f32 = true}}}, file.metadata);
+  });
+  const test::Outcome exported =
+      test::run_shflbw({"export", tuned, "-o", small, "--dtype", "int8"});
+  EXPECT_THAT(
+      exported.err,
+      HasSubstr("stay in f32, since int8 changes their outputs by over 8%: 'conv1.weight'"));
+  const Safetensors stored = read_safetensors(small);
+  EXPECT_EQ(stored.tensors.at("conv1.weight").dtype(), DType::kF32);
+  EXPECT_EQ(stored.tensors.at("fc.weight").dtype(), DType::kI8);
+  EXPECT_EQ(stored.metadata.at("format_version"), "2");
+  const auto loaded = load_packed_model(small, Device::kCpu, Kernels::kSparse, {DType::kI8});
+  EXPECT_EQ(loaded->network().weights().front().item->kernel_description(), "dense onednn");
 }
 
 TEST_F(Int8Images, DamagedScalesAndRangesAreNamed) {
@@ -104,6 +156,10 @@ TEST_F(Int8Images, DamagedScalesAndRangesAreNamed) {
                 file.metadata["int8.ranges"] = R"({"conv1.weight": {"low": 1, "high": 0}})";
               }),
               HasSubstr("damaged at 'conv1.weight'"));
+  EXPECT_THAT(error_after([](Safetensors& file) {
+                write_tunings({{"fc.weight", {.output = Balance(999, 1)}}}, file.metadata);
+              }),
+              HasSubstr("damaged at 'fc.weight'"));
 }
 
 TEST_F(Int8Images, ACutWithoutDataDropsTheRanges) {

@@ -4,8 +4,8 @@
 #include <csignal>
 #include <thread>
 
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/io/weight_file.h>
+#include <shflbw/kernels/cpu/isa.h>
 
 #include "support/compare.h"
 #include "tiny_runs.h"

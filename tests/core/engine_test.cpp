@@ -1,9 +1,9 @@
 #include <gtest/gtest.h>
 
-#include <shflbw/core/block_cache.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/in_place.h>
 #include <shflbw/core/random.h>
+#include <shflbw/kernels/block_cache.h>
 
 namespace shflbw {
 namespace {

@@ -25,10 +25,19 @@ target_sources(cuda_test PRIVATE app/program.cpp app/tiny_runs.cpp)
 add_executable(shflbw_emulated ${PROJECT_SOURCE_DIR}/app/main.cpp)
 shflbw_configure(shflbw_emulated)
 target_link_libraries(shflbw_emulated PRIVATE cuda_emulated shflbw::app)
+# The kernels' own check, on the emulated GPU.
+file(GLOB gpu_check_sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/kernels/gpu_check/*.cpp)
+add_executable(gpu_check_emulated ${gpu_check_sources})
+shflbw_configure(gpu_check_emulated)
+target_link_libraries(gpu_check_emulated PRIVATE cuda_emulated shflbw::core)
+add_test(NAME CudaKernels.CheckOnTheEmulator COMMAND gpu_check_emulated --small)
+add_test(NAME CudaKernels.BuildAlone
+         COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/kernels_test.sh gpu ${CUDAToolkit_BIN_DIR})
 if(SHFLBW_WITH_CUDA)
   # The transports then bring in the real runtime as well. The stand-ins come first, and win.
   target_link_options(cuda_test PRIVATE LINKER:--allow-multiple-definition)
   target_link_options(shflbw_emulated PRIVATE LINKER:--allow-multiple-definition)
+  target_link_options(gpu_check_emulated PRIVATE LINKER:--allow-multiple-definition)
 endif()
 
 function(shflbw_add_python_test name script)

@@ -1,6 +1,5 @@
 #include <cmath>
 
-#include <shflbw/core/cuda/runtime.h>
 #include <shflbw/core/device_probe.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/attention.h>
@@ -8,6 +7,7 @@
 #include <shflbw/core/ops/indexing.h>
 #include <shflbw/core/ops/linear.h>
 #include <shflbw/core/ops/loss.h>
+#include <shflbw/kernels/cuda/runtime.h>
 #include <shflbw/models/resnet.h>
 #include <shflbw/optim/optimizer.h>
 
@@ -198,7 +198,7 @@ TEST_F(CudaBackend, AnEmbeddingsGradientFillsTheGpu) {
 }
 
 TEST_F(CudaBackend, ThePoolKeepsItsEntriesWhenItGrows) {
-  const int layout = backend(kGpu).pack_sparse(random_sparse(16, 16, 16, 1), {})->input_layout();
+  const Layout layout = backend(kGpu).pack_sparse(random_sparse(16, 16, 16, 1), {})->input_layout();
   KeyValuePool on_cpu;
   KeyValuePool on_gpu;
   std::vector<int32_t> slots;

@@ -39,7 +39,7 @@ class CudaCounters : public EmulatedGpu {
     const auto kernels = pack_sparse_variants(kGpu, weight, {.convolution = layer.window});
     // The best path comes first, with tiles of 64, 128 and 256 columns.
     PackedKernel& kernel = *kernels.at(layer.tile_columns / 128);
-    const Tensor input = cuda::empty_in({cuda::Layout::Order::kFeatures, DType::kF16}, layer.input);
+    const Tensor input = cuda::empty_in({Layout::Order::kFeatures, DType::kF16}, layer.input);
     backend(kGpu).set_zero(input.raw(), 2 * input.size());
     emulator::counters() = {};
     emulator::settings().counts_traffic = true;
@@ -144,8 +144,7 @@ TEST_F(CudaCounters, ThePapersLinearLayersFillAnA100) {
       for (const double sparsity : {0.5, 0.75, 0.95}) {
         const auto kernel = backend(kGpu).pack_sparse(
             even_sparse(layer.rows, layer.columns(), vector, sparsity), {});
-        const Tensor input =
-            cuda::empty_in(cuda::layout_numbered(kernel->input_layout()), layer.input);
+        const Tensor input = cuda::empty_in(kernel->input_layout(), layer.input);
         emulator::counters() = {};
         // This launches every tile that the kernel might choose.
         kernel->apply(input, {.keep_layout = true});
@@ -163,7 +162,7 @@ TEST_F(CudaCounters, OneTokenFillsAnA100Too) {
   emulator::settings().runs_kernels = false;
   for (const int64_t vector : {32, 64, 128}) {
     const auto kernel = backend(kGpu).pack_sparse(even_sparse(1024, 1024, vector, 0.75), {});
-    const Tensor input = cuda::empty_in(cuda::layout_numbered(kernel->input_layout()), {1, 1024});
+    const Tensor input = cuda::empty_in(kernel->input_layout(), {1, 1024});
     emulator::counters() = {};
     kernel->apply(input, {});
     EXPECT_EQ(emulator::counters().launches, 1);

@@ -5,8 +5,8 @@
 
 #include <shflbw/core/cuda/layouts.h>
 #include <shflbw/core/cuda/loops.cuh>
-#include <shflbw/core/cuda/ptx.cuh>
 #include <shflbw/core/ops/linear.h>
+#include <shflbw/kernels/cuda/ptx.cuh>
 
 #include "emulated_gpu.h"
 #include "support/compare.h"
@@ -44,8 +44,7 @@ TEST_F(Emulator, CatchesAMissingBarrierInAnyThreadOrder) {
     for (const emulator::Order order : {kForward, kBackward, kShuffled}) {
       // The first input of a kernel is transposed by another, so it is prepared without faults.
       emulator::settings().skipped_barrier = -1;
-      const Tensor ready =
-          cuda::to_layout(input.to(kGpu), {cuda::Layout::Order::kFeatures, DType::kF16});
+      const Tensor ready = cuda::to_layout(input.to(kGpu), {Layout::Order::kFeatures, DType::kF16});
       ASSERT_EQ(fault_of([] {}), "");
       emulator::settings().order = order;
       for (const int barrier : {0, 1, 5}) {
@@ -83,7 +82,7 @@ TEST_F(Emulator, CatchesAWrongLaneMap) {
 }
 
 TEST_F(Emulator, CatchesAnOutOfBoundsLoad) {
-  const int layout = cuda::empty_in({cuda::Layout::Order::kFeatures, DType::kF16}, {8, 8}).layout();
+  const Layout layout = cuda::empty_in({Layout::Order::kFeatures, DType::kF16}, {8, 8}).layout();
   const Tensor too_short = Tensor::in_layout({40, 600}, kGpu, layout, int64_t{40} * 590 * 2);
   for (const int architecture : {75, 80}) {
     emulator::settings().architecture = architecture;

@@ -7,7 +7,7 @@
 #include <bit>
 #include <iostream>
 
-#include <shflbw/core/cpu/isa.h>
+#include <shflbw/kernels/cpu/int8/paths.h>
 
 #include "support/decoding_errors.h"
 #include "support/int8_layers.h"
@@ -113,7 +113,7 @@ void check_gradients(int trials) {
 
 int main(int count, char** words) try {
   if (count != 2) throw std::invalid_argument("usage: kernel_hashes RANDOM_LAYERS");
-  std::cout << shflbw::cpu::int8_instructions() << '\n';
+  std::cout << shflbw::cpu::active_int8_path().name << '\n';
   const int layers = std::stoi(words[1]);
   shflbw::test::print_hashes(layers);
   shflbw::test::print_int8_hashes(layers);

@@ -26,7 +26,8 @@ void conv_backward_input(const Convolution& /*conv*/) {
 void conv_backward_filters(const Convolution& /*conv*/) {
   fail_without_onednn();
 }
-std::unique_ptr<PackedKernel> pack_dense(const Tensor& /*weight*/, const PackSpec& /*spec*/) {
+std::unique_ptr<PackedKernel> pack_dense(const Tensor& weight, const PackSpec& spec) {
+  if (spec.storage == DType::kI8) return pack_dense_int8(weight, spec);
   fail_without_onednn();
 }
 Tensor blocked_to_plain(const Tensor& /*images*/) {

@@ -3,7 +3,7 @@
 
 #include <cstdlib>
 
-#include <shflbw/core/block_cache.h>
+#include <shflbw/kernels/block_cache.h>
 
 namespace shflbw {
 

@@ -14,7 +14,7 @@
 #include <mpi.h>
 #include <nccl.h>
 
-#include <shflbw/core/cuda/runtime.h>
+#include <shflbw/kernels/cuda/runtime.h>
 
 // The names are NVIDIA's.
 // NOLINTBEGIN(readability-identifier-naming)

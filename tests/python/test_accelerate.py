@@ -1,11 +1,13 @@
 import copy
 import ctypes
+import gc
 import io
 import mmap
 import random
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -115,6 +117,41 @@ def test_int8_is_close_and_keep_f32_is_exact(pruned, accelerated):
     assert 1e-4 < relative_error(accelerated[0](inputs), pruned[0](inputs)) < 0.02
     hidden = torch.randn(50, 64)
     assert_close(accelerated[2](hidden), pruned[2](hidden))
+
+
+@pytest.mark.parametrize("has_batches", [True, False])
+def test_a_few_large_channels_are_balanced_also_after_loading(tmp_path, has_batches):
+    model = nn.Sequential(nn.LayerNorm(64), nn.Linear(64, 128), nn.GELU(), nn.Linear(128, 16))
+    loaded = copy.deepcopy(model)
+    inputs = torch.randn(256, 64)
+    if not has_batches:
+        prune(model, sparsity=0.5)
+    with torch.no_grad():
+        model[0].weight[[5, 41]] *= 100
+        model[1].weight[:, [5, 41]] /= 100
+    if has_batches:
+        prune(model, [torch.randn(256, 64) for _ in range(4)], sparsity=0.5)
+    exact = model[:2](inputs)
+    shflbw.torch.save(model, tmp_path / "cut.safetensors")
+    shflbw.torch.load(loaded, tmp_path / "cut.safetensors")
+    for fast in (model, loaded):
+        assert "int8" in accelerate(fast, "int8")[0].action
+        assert 1e-4 < relative_error(fast[:2](inputs), exact) < 0.03
+    assert torch.equal(model(inputs), loaded(inputs))
+
+
+def test_the_memory_of_a_large_call_goes_with_the_model():
+    def resident_bytes():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+
+    model = nn.Sequential(nn.Linear(32, 512)).requires_grad_(False)
+    prune(model, sparsity=0.75)
+    accelerate(model)
+    before = resident_bytes()
+    output_bytes = model(torch.ones(200_000, 32)).nbytes
+    del model
+    gc.collect()
+    assert resident_bytes() - before < output_bytes / 4
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

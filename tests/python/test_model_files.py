@@ -69,6 +69,13 @@ def test_a_repaired_wheel_needs_only_a_minimal_system():
     assert {"libc"} <= outside <= {"libc", "libgcc_s", "libm", "libresolv", "libstdc++", "libz"}
 
 
+def test_the_commands_threads_spin_only_briefly():
+    environment = {"OMP_DISPLAY_ENV": "verbose", "PYTHONPATH": os.pathsep.join(sys.path)}
+    shown = command("--version", env=environment, stderr=subprocess.STDOUT)
+    # The runtime's own count is 300,000.
+    assert int(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", shown)[-1]) <= 30_000
+
+
 def test_the_command_has_the_version_of_the_package():
     assert command("--version") == f"shflbw {shflbw.__version__}\n"
 

@@ -5,8 +5,8 @@
 
 #include <gtest/gtest.h>
 
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/random.h>
+#include <shflbw/kernels/cpu/isa.h>
 
 namespace shflbw::test {
 

@@ -3,25 +3,22 @@
 // Random layers whose weights and inputs bytes hold exactly, so that an int8 kernel must give what
 // the definition gives.
 
-#include <shflbw/core/sparse/byte_weights.h>
+#include <shflbw/kernels/cpu/int8/byte_weights.h>
 
 #include "support/random_layers.h"
 
 namespace shflbw::test {
 
 inline SparseMatrix with_byte_weights(SparseMatrix weight) {
-  for (int64_t position = 0; position < weight.rows; ++position) {
-    const int64_t group = position / weight.vector;
-    std::vector<float*> places;
-    std::vector<float> row;
-    for (int64_t at = weight.offsets[group]; at < weight.offsets[group + 1]; ++at) {
-      places.push_back(&weight.values[at * weight.vector + position % weight.vector]);
-      row.push_back(*places.back());
-    }
-    std::vector<int8_t> bytes(row.size());
-    const float scale = round_to_bytes(row, bytes.data());
-    for (size_t i = 0; i < row.size(); ++i) *places[i] = scale * static_cast<float>(bytes[i]);
+  // Bytes that reach 127 are rounded to themselves.
+  cpu::RoundedWeight rounded = cpu::round_weight(weight.view(), weight.values);
+  for (int8_t& byte : rounded.bytes) byte = static_cast<int8_t>(byte / 2);
+  for (int64_t group = 0; group < weight.groups(); ++group) {
+    const int64_t count = std::min<int64_t>(2, weight.offsets[group + 1] - weight.offsets[group]);
+    for (int64_t at = 0; at < count * weight.vector; ++at)
+      rounded.bytes[weight.offsets[group] * weight.vector + at] = at < weight.vector ? 127 : -90;
   }
+  weight.values = cpu::restore_weight(weight.view(), rounded.view());
   return weight;
 }
 

@@ -4,13 +4,13 @@
 #include <utility>
 
 #include <shflbw/core/check.h>
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/loss.h>
 #include <shflbw/core/ops/no_dropout.h>
 #include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
+#include <shflbw/kernels/cpu/isa.h>
 #include <shflbw/prune/recovery/settings.h>
 #include <shflbw/prune/schedule_setup.h>
 #include <shflbw/train/loop/pending_losses.h>

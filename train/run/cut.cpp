@@ -5,7 +5,7 @@
 #include <shflbw/core/stopwatch.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/prune/pruner.h>
-#include <shflbw/tasks/ranges.h>
+#include <shflbw/tasks/int8_tuning.h>
 #include <shflbw/tasks/task.h>
 #include <shflbw/train/loop/process_state.h>
 #include <shflbw/train/run/cut.h>
@@ -65,7 +65,7 @@ RunResults cut_on_sample(Model& model, SampleRequest request, PruneConfig prune,
   } else {
     reconstruct_on(model, *dense, *sample.task, prune, nullptr, context.log);
   }
-  measure_ranges(model.network(), *sample.task);
+  tune_for_int8(model.network(), *sample.task);
   const double seconds = watch.seconds();
   save();
   if (const std::optional<size_t> chosen = budget ? budget->choice() : std::nullopt)

@@ -5,7 +5,7 @@
 #include <shflbw/core/random.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/tasks/import/foreign_weights.h>
-#include <shflbw/tasks/ranges.h>
+#include <shflbw/tasks/int8_tuning.h>
 #include <shflbw/train/loop/gradient_exchange.h>
 #include <shflbw/train/loop/process_state.h>
 #include <shflbw/train/loop/trainer.h>
@@ -168,10 +168,10 @@ Findings finish_run(const Run& run) {
   }
   if (run.ranks.is_first()) {
     try {
-      measure_ranges(run.model.network(), run.task);
+      tune_for_int8(run.model.network(), run.task);
     } catch (const InputError& error) {
       // A short run may not have read these pictures before, and its model must not be lost.
-      run.log << "warning: the model has no ranges for int8, which is slower without them: "
+      run.log << "warning: the model is not tuned for int8, which is then slower: "
               << printable_text(error.what()) << '\n';
     }
     write_weight_file(run.folder.model(), run.model_file());

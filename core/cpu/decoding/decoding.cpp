@@ -1,7 +1,7 @@
 // Highway includes this file again for each instruction set.
 
 // clang-format off
-#include <shflbw/core/cpu/highway_targets.h>
+#include <shflbw/kernels/cpu/highway_targets.h>
 // clang-format on
 
 #include <algorithm>
@@ -11,9 +11,9 @@
 
 #include <shflbw/core/cpu/decoding/decoding.h>
 #include <shflbw/core/cpu/parallel.h>
-#include <shflbw/core/cpu/span.h>
-#include <shflbw/core/math.h>
-#include <shflbw/core/sparse/cpu/lookahead.h>
+#include <shflbw/kernels/cpu/lookahead.h>
+#include <shflbw/kernels/cpu/span.h>
+#include <shflbw/kernels/math.h>
 
 // clang-format off
 #undef HWY_TARGET_INCLUDE

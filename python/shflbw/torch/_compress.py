@@ -25,6 +25,7 @@ from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._report import Report, Trial, recovered_layers
 from shflbw.torch._roles import dense_roles
 from shflbw.torch._survey import survey
+from shflbw.torch._tuning import tune_for_int8
 from shflbw.torch._work import Work, identity_of
 
 _STEPS_AT_ONE_SPARSITY = 2000
@@ -119,6 +120,7 @@ def compress(
                 chosen = None if choice is None else trials[choice]
                 notes.append(budget.describe(compression.trials_for_engine()))
             likeness = comparison.likeness()
+            tune_for_int8(layers, fitted)
         except BaseException:
             compression.undo()
             raise

@@ -8,8 +8,9 @@ from torch import nn
 
 from shflbw import InputError, _engine
 from shflbw.torch._layers import find_layers, unwrap
-from shflbw.torch._masks import mask_of, set_mask
+from shflbw.torch._masks import held_mask_of, set_mask
 from shflbw.torch._modules import Accelerated, use_kernel, use_pytorch
+from shflbw.torch._operator import Tuning
 from shflbw.torch._tensors import adopt, lend
 
 _STORED_TYPES = (
@@ -70,13 +71,16 @@ def save(model: nn.Module, file: str | os.PathLike[str]) -> None:
         if first_names[name] == name
     }
     masks = {}
+    tunings = {}
     for layer in find_layers(model):
-        for mask in filter(None, map(mask_of, layer.modules)):
+        for held in filter(None, map(held_mask_of, layer.modules)):
             if layer.name not in state:
                 raise InputError(f"the state dict lacks the pruned '{layer.name}'; use torch.save")
-            masks[first_names[layer.name]] = mask
+            masks[first_names[layer.name]] = held.mask
+            if held.tuning:
+                tunings[first_names[layer.name]] = held.tuning
     aliases = {name: first for name, first in first_names.items() if first != name}
-    _engine.write_weights(file, tensors, masks, aliases)
+    _engine.write_weights(file, tensors, masks, aliases, tunings)
 
 
 def _differences(state: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]) -> Iterator[str]:
@@ -104,7 +108,7 @@ def load(model: nn.Module, file: str | os.PathLike[str]) -> None:
     The model keeps its types and devices. If the names or shapes differ, nothing changes.
     """
     model = unwrap(model)
-    capsules, masks, aliases = _engine.read_weights(file)
+    capsules, masks, aliases, tunings = _engine.read_weights(file)
     stored = {name: adopt(capsule) for name, capsule in capsules.items()}
     stored |= {alias: stored[name] for alias, name in aliases.items()}
     masks |= {alias: masks[name] for alias, name in aliases.items() if name in masks}
@@ -123,9 +127,11 @@ def load(model: nn.Module, file: str | os.PathLike[str]) -> None:
     model.load_state_dict(stored, strict=False)
     for layer in layers:
         mask = next((masks[name] for name in layer.names if name in masks), None)
+        stored_names = (aliases.get(name, name) for name in layer.names)
+        tuning = next((Tuning(*tunings[name]) for name in stored_names if name in tunings), None)
         for module in layer.modules:
-            set_mask(module, mask)
+            set_mask(module, mask, tuning)
             if isinstance(module, Accelerated) and mask and mask.has_sparse_kernel:
-                use_kernel(module, mask, module.packed.in_int8)
+                use_kernel(module, mask, module.packed.in_int8, tuning)
             else:
                 use_pytorch(module)

@@ -21,6 +21,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from shflbw import _engine
 from shflbw.torch._layers import Product
 from shflbw.torch._modules import Accelerated
+from shflbw.torch._operator import Tuning
 from shflbw.torch._tensors import adopt, version_of
 
 _ATTRIBUTE = "shflbw_mask"
@@ -52,15 +53,18 @@ class _PrunedEntries:
 class HeldMask:
     """A module's mask, hooked to its weight. A copy is hooked to the weight's copy."""
 
-    def __init__(self, mask: _engine.Mask, weight: nn.Parameter) -> None:
+    def __init__(
+        self, mask: _engine.Mask, weight: nn.Parameter, tuning: Tuning | None = None
+    ) -> None:
         self.mask = mask
+        self.tuning = tuning
         self._pruned = _PrunedEntries(mask)
         self._hook_onto(weight)
         _watch_optimizers()
         _held_masks.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return HeldMask, (self.mask, self.weight)
+        return HeldMask, (self.mask, self.weight, self.tuning)
 
     def _hook_onto(self, weight: nn.Parameter) -> None:
         self.weight = weight
@@ -144,12 +148,17 @@ def _after_loading(module: Product, _: object) -> None:
         module.packed.forget()
 
 
-def mask_of(module: nn.Module) -> _engine.Mask | None:
+def held_mask_of(module: nn.Module) -> HeldMask | None:
     held: HeldMask | None = getattr(module, _ATTRIBUTE, None)
+    return held
+
+
+def mask_of(module: nn.Module) -> _engine.Mask | None:
+    held = held_mask_of(module)
     return held.mask if held else None
 
 
-def set_mask(module: Product, mask: _engine.Mask | None) -> None:
+def set_mask(module: Product, mask: _engine.Mask | None, tuning: Tuning | None = None) -> None:
     """Zeroes what the mask prunes, and holds it there. None lets the weight train dense again."""
     if hasattr(module, _ATTRIBUTE):
         getattr(module, _ATTRIBUTE).unhook()
@@ -160,7 +169,7 @@ def set_mask(module: Product, mask: _engine.Mask | None) -> None:
                     del hooks[key]
     if mask is not None:
         assert isinstance(module.weight, nn.Parameter)
-        held = HeldMask(mask, module.weight)
+        held = HeldMask(mask, module.weight, tuning)
         held.zero_pruned()
         setattr(module, _ATTRIBUTE, held)
         module.register_forward_pre_hook(_before_forward)

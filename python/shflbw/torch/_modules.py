@@ -12,7 +12,7 @@ from torch import nn
 
 from shflbw import _engine
 from shflbw.torch._layers import Product, is_channels_last, pad_for_window, window_of
-from shflbw.torch._operator import HOW_TO_UNDO, PackedWeight, multiply
+from shflbw.torch._operator import HOW_TO_UNDO, PackedWeight, Tuning, multiply
 
 
 class Accelerated(nn.Module):
@@ -101,9 +101,9 @@ def _blank_module(original: type[Product]) -> Accelerated:
     return object.__new__(_accelerated_class(original))
 
 
-def use_kernel(module: Product, mask: _engine.Mask, in_int8: bool) -> str:
+def use_kernel(module: Product, mask: _engine.Mask, in_int8: bool, tuning: Tuning | None) -> str:
     """Packs the weight, and returns the kernel's description."""
-    packed = PackedWeight(mask, window_of(module), in_int8)
+    packed = PackedWeight(mask, window_of(module), in_int8, tuning)
     description = packed.kernel(module.weight, module.bias).description
     use_pytorch(module)
     vars(module)["packed"] = packed

@@ -2,7 +2,7 @@
 
 import secrets
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,13 +13,24 @@ from shflbw.torch._tensors import adopt, lend, version_of
 HOW_TO_UNDO = "call shflbw.torch.decelerate(model) first, and accelerate it again afterwards"
 
 
+class Tuning(NamedTuple):
+    """What examples have shown about a layer in int8."""
+
+    balance: list[float]
+    """A factor for each input channel, or none."""
+    keeps_f32: bool
+
+
 class PackedWeight:
     """A layer's kernel, which is packed again whenever the weight or the bias has changed."""
 
-    def __init__(self, mask: _engine.Mask, window: Window, in_int8: bool) -> None:
+    def __init__(
+        self, mask: _engine.Mask, window: Window, in_int8: bool, tuning: Tuning | None = None
+    ) -> None:
         self.mask = mask
         self.window = window
         self.in_int8 = in_int8
+        self.tuning = tuning
         self._packed: tuple[object, _engine.Kernel, object] | None = None
         # An operator takes no Python object. A random key cannot mean another layer in a graph
         # that was saved by another process.
@@ -28,7 +39,7 @@ class PackedWeight:
         _packed_weights[key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PackedWeight, (self.mask, self.window, self.in_int8)
+        return PackedWeight, (self.mask, self.window, self.in_int8, self.tuning)
 
     def forget(self) -> None:
         self._packed = None
@@ -41,11 +52,20 @@ class PackedWeight:
         packed = self._packed
         if packed is None or packed[0] != stamp:
             lent_bias = None if bias is None else lend(bias)
-            kernel = _engine.Kernel(lend(weight), self.mask, lent_bias, self.window, self.in_int8)
+            balance = self._balance(weight)
+            kernel = _engine.Kernel(lend(weight), self.mask, lent_bias, self.window, balance)
             # While these live, no other tensor can have their addresses.
             sources = (weight.detach(), None if bias is None else bias.detach())
             packed = self._packed = (stamp, kernel, sources)
         return packed[1]
+
+    def _balance(self, weight: torch.Tensor) -> list[float] | None:
+        """None for a kernel in f32."""
+        if not self.in_int8 or (self.tuning and self.tuning.keeps_f32):
+            return None
+        if self.tuning:
+            return self.tuning.balance
+        return _engine.guess_balance(_engine.weight_sizes(lend(weight)))
 
 
 _packed_weights: weakref.WeakValueDictionary[int, PackedWeight] = weakref.WeakValueDictionary()

@@ -15,6 +15,7 @@ from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._report import Report
 from shflbw.torch._roles import dense_roles
 from shflbw.torch._survey import Usage, survey
+from shflbw.torch._tuning import tune_for_int8
 
 _LEAST_AGREEMENT = 90
 _LEAST_COSINE = 0.9
@@ -74,6 +75,7 @@ def prune(
         cutting.run(float(sparsity), allocation == "compute", Reporter(progress), _engine.Prices())
         try:
             likeness = comparison.likeness()
+            tune_for_int8(products, fitted)
         except BaseException:
             cutting.undo()
             raise

@@ -16,6 +16,7 @@ from shflbw.torch._recovery import Recovery
 from shflbw.torch._report import Report, recovered_layers
 from shflbw.torch._snapshot import Snapshot
 from shflbw.torch._survey import survey
+from shflbw.torch._tuning import tune_for_int8
 
 _HOW_TO_KEEP_DENSE = "give a copy.deepcopy of the model from before it was pruned"
 
@@ -64,6 +65,7 @@ def recover(
         if not last_loss <= first_loss:
             start.restore(model)
         after = comparison.likeness()
+        tune_for_int8(layers, fitted)
     report = Report(recovered_layers(layers), notes)
     report.notes.append(
         f"Took {steps} steps on {len(fitted)} batches, with {len(recovery.learners.compact)} "

@@ -177,4 +177,4 @@ class Subject:
         # The passes for the later layers then take less time.
         if layer in self._usages and layer.weight.is_cpu and mask.sparsity > 0:
             for module in layer.modules:
-                use_kernel(module, mask, in_int8=False)
+                use_kernel(module, mask, in_int8=False, tuning=None)

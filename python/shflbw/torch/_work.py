@@ -99,7 +99,7 @@ class Work:
                 masks[f"learners/{key}"] = mask
         try:
             if self._can_save:
-                _engine.write_weights(self.file, tensors, masks, {})
+                _engine.write_weights(self.file, tensors, masks, {}, {})
         except (InputError, OSError, RuntimeError) as error:
             warnings.warn(f"the work goes on, but cannot be saved: {error}", stacklevel=1)
             self._can_save = False
@@ -109,7 +109,7 @@ class Work:
             self.file.unlink()
 
     def _read(self) -> None:
-        capsules, masks, _ = _engine.read_weights(self.file)
+        capsules, masks, *_ = _engine.read_weights(self.file)
         if "facts" not in capsules:
             raise InputError(f"{self.file} is not the work of compress; give another work_file")
         facts = json.loads(bytes(adopt(capsules.pop("facts")).tolist()))

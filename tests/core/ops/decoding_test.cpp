@@ -1,8 +1,8 @@
 #include <gtest/gtest.h>
 
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/ops/attention.h>
 #include <shflbw/core/ops/top_tokens.h>
+#include <shflbw/kernels/cpu/isa.h>
 
 #include "support/compare.h"
 #include "support/decoding_errors.h"

@@ -4,7 +4,6 @@
 
 #include <gtest/gtest.h>
 
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/ops/additive_attention.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/attention.h>
@@ -18,6 +17,7 @@
 #include <shflbw/core/ops/pooling.h>
 #include <shflbw/core/ops/taught_loss.h>
 #include <shflbw/core/random.h>
+#include <shflbw/kernels/cpu/isa.h>
 
 #include "support/compare.h"
 

@@ -7,7 +7,6 @@
 #include <gtest/gtest.h>
 
 #include <shflbw/core/backend.h>
-#include <shflbw/core/math.h>
 #include <shflbw/core/ops/arithmetic.h>
 #include <shflbw/core/ops/batch_norm.h>
 #include <shflbw/core/ops/indexing.h>
@@ -16,6 +15,7 @@
 #include <shflbw/core/ops/pooling.h>
 #include <shflbw/core/ops/top_tokens.h>
 #include <shflbw/core/random.h>
+#include <shflbw/kernels/math.h>
 
 #include "support/compare.h"
 

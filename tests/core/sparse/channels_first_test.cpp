@@ -1,6 +1,6 @@
 #include <gtest/gtest.h>
 
-#include <shflbw/core/sparse/cpu/channels_first.h>
+#include <shflbw/core/sparse/cpu_kernel.h>
 
 #include "support/compare.h"
 #include "support/each_isa.h"
@@ -34,9 +34,9 @@ TEST_P(ChannelsFirst, BorrowedImagesGiveWhatChannelsLastGives) {
     const Tensor owner = with_channels_first(images);
     const Tensor borrowed = Tensor::borrowing(owner.data(), owner.shape());
     ASSERT_EQ(borrowed.data(), owner.data());
-    const auto kernel = layer.sparse();
-    ASSERT_TRUE(test::near(cpu::apply_channels_first(*kernel, layer.spec.storage, borrowed),
-                           with_channels_first(kernel->apply(images, {}))))
+    const auto weight = cpu::pack_weight(layer.weight, layer.spec);
+    ASSERT_TRUE(test::near(cpu::multiply_channels_first(*weight, borrowed),
+                           with_channels_first(cpu::multiply(*weight, images, {}))))
         << "for input " << to_string(images.shape()) << " in trial " << trial;
   }
 }

@@ -1,12 +1,13 @@
 #include <cmath>
 #include <limits>
+#include <numeric>
 
 #include <gtest/gtest.h>
 
 #include <shflbw/core/cpu/cpu_backend.h>
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/ops/pooling.h>
-#include <shflbw/core/sparse/int8/byte_products.h>
+#include <shflbw/kernels/cpu/int8/byte_products.h>
+#include <shflbw/kernels/cpu/int8/paths.h>
 
 #include "support/compare.h"
 #include "support/int8_layers.h"
@@ -17,15 +18,10 @@ namespace {
 using test::as_int8;
 using test::Layer;
 
-struct Int8Path {
-  cpu::Isa isa;
-  bool has_dot_product;
-};
-
 ::testing::AssertionResult is_exact(PackedKernel& kernel, const Layer& layer,
                                     double tolerance = 1e-5) {
   const Tensor output = kernel.apply(layer.input, layer.epilogue);
-  if (!layer.epilogue.keep_layout && output.layout() != Tensor::kPlainLayout) {
+  if (!layer.epilogue.keep_layout && !output.layout().is_plain()) {
     return ::testing::AssertionFailure() << "the output is not plain";
   }
   return test::near(output.plain(), layer.expected(), tolerance)
@@ -33,16 +29,14 @@ struct Int8Path {
          << ", V = " << layer.weight.vector;
 }
 
-class Int8Kernel : public ::testing::TestWithParam<Int8Path> {
+class Int8Kernel : public ::testing::TestWithParam<size_t> {
  protected:
   void SetUp() override {
-    const auto [isa, has_dot_product] = GetParam();
-    if (std::ranges::count(cpu::supported_isas(), isa) == 0 ||
-        (has_dot_product && !cpu::has_dot_product(isa))) {
-      GTEST_SKIP() << "this processor lacks these instructions";
-    }
-    cpu::set_isa(isa);
-    cpu::allow_dot_product(has_dot_product);
+    const cpu::Int8Path& path = cpu::int8_paths()[GetParam()];
+    if (!path.is_supported()) GTEST_SKIP() << "this processor lacks these instructions";
+    cpu::set_isa(path.isa);
+    cpu::allow_dot_product(path.has_extension != nullptr);
+    ASSERT_EQ(&cpu::active_int8_path(), &path);
   }
   void TearDown() override {
     cpu::set_isa(isa_before_);
@@ -61,21 +55,12 @@ class Int8Kernel : public ::testing::TestWithParam<Int8Path> {
   int threads_before_ = thread_count();
 };
 
-std::vector<Int8Path> int8_paths() {
-  std::vector<Int8Path> paths = {{cpu::Isa::kPortable, false}};
-#ifdef __x86_64__
-  for (const cpu::Isa isa : {cpu::Isa::kAvx2, cpu::Isa::kAvx512})
-    paths.insert(paths.end(), {{isa, false}, {isa, true}});
-#else
-  paths.push_back({cpu::Isa::kPortable, true});
-#endif
-  return paths;
-}
-
-INSTANTIATE_TEST_SUITE_P(EveryPath, Int8Kernel, ::testing::ValuesIn(int8_paths()),
+INSTANTIATE_TEST_SUITE_P(EveryPath, Int8Kernel,
+                         ::testing::Range<size_t>(0, cpu::int8_paths().size()),
                          [](const auto& test) {
-                           return std::string(to_string(test.param.isa)) +
-                                  (test.param.has_dot_product ? "_dot" : "");
+                           std::string name(cpu::int8_paths()[test.param].name);
+                           std::ranges::replace(name, '-', '_');
+                           return name;
                          });
 
 TEST_P(Int8Kernel, LinearLayersAreExactWhereNothingIsRounded) {
@@ -132,7 +117,7 @@ TEST_P(Int8Kernel, BytesAreTheNearestStepsWithinTheRange) {
     layer.epilogue.activation = rectifies ? Activation::kRelu : Activation::kNone;
     layer.epilogue.keep_layout = true;
     const Tensor output = layer.sparse()->apply(layer.input, layer.epilogue);
-    ASSERT_TRUE(cpu::is_in_bytes(output));
+    ASSERT_TRUE(output.layout().is_in_bytes());
     const float low = rectifies ? 0 : kRange.low;
     const std::vector<float> expected = layer.expected().to_vector();
     for (size_t at = 0; const float value : output.to_vector())
@@ -211,13 +196,78 @@ TEST_P(Int8Kernel, ARangeDoesNotHideANan) {
   }
 }
 
+TEST_P(Int8Kernel, BytesKeepANanToItsOwnPictureThroughAChain) {
+  Layer layer = draw(4, {3, 6, 6, 4}, ConvGeometry{3, 3, 1, 1});
+  layer.spec.range = {-40, 40};
+  const auto kernel = layer.sparse();
+  const Tensor input = cases.normal_tensor({3, 6, 6, 4});
+  input.data()[6 * 6 * 4 + 5] = NAN;
+  const Tensor first =
+      max_pool(kernel->apply(input, {Activation::kRelu, {}, true}), {2, 2, 2, 0}).value();
+  ASSERT_TRUE(first.layout().is_in_bytes());
+  for (const Tensor& source : {first, Tensor::zeros(first.shape())}) {
+    const std::vector<float> output =
+        kernel->apply(source, {Activation::kRelu, first, true}).to_vector();
+    for (size_t at = 0; at < output.size(); ++at) ASSERT_EQ(std::isnan(output[at]), at / 36 == 1);
+  }
+}
+
+/// Two layers, where the first one's channel 1 is a thousand times too large, and the second makes
+/// up for that. The error is relative, with a balance that undoes it on the given sides.
+double error_between_uneven_layers(Random& random, const Shape& input,
+                                   std::optional<ConvGeometry> window, bool balances_output,
+                                   bool balances_input) {
+  Layer first = test::random_layer(random, 24, input, window);
+  first.spec = {.convolution = window, .storage = DType::kI8, .feeds_int8 = true};
+  const Tensor weight = test::draw_values(random, {24, first.weight.columns}, 0.2);
+  const Tensor reader = test::draw_values(random, {24, 24}, 0.2);
+  for (int64_t k = 0; k < weight.dim(1); ++k) weight.data()[weight.dim(1) + k] *= 1024;
+  for (int64_t row = 0; row < 24; ++row) reader.data()[row * 24 + 1] /= 1024;
+  Backend& device = backend(Device::kCpu);
+  PackSpec second{.convolution = window ? std::optional(ConvGeometry{}) : std::nullopt};
+  const Epilogue hands_on{Activation::kRelu, {}, true};
+  const Tensor between =
+      device.pack_dense(weight, {.convolution = window})->apply(first.input, hands_on);
+  const Tensor exact = device.pack_dense(reader, second)->apply(between, {});
+
+  Balance balance(24, 1);
+  balance[1] = 1024;
+  const float peak = std::ranges::max(between.to_vector());
+  first.spec.range = {0, balances_output ? 2 * peak / 1024 : peak};
+  first.spec.tuning.output = balances_output ? balance : Balance();
+  second.storage = DType::kI8;
+  second.tuning.input = balances_input ? balance : Balance();
+  const Tensor bytes = device.pack_dense(weight, first.spec)->apply(first.input, hands_on);
+  EXPECT_TRUE(bytes.layout().is_in_bytes());
+  const std::vector<float> found = device.pack_dense(reader, second)->apply(bytes, {}).to_vector();
+  double error = 0;
+  double size = 0;
+  for (size_t at = 0; const float value : exact.to_vector()) {
+    error += std::pow(value - found[at++], 2);
+    size += value * value;
+  }
+  return std::sqrt(error / size);
+}
+
+TEST_P(Int8Kernel, BytesThatAreHandedOnKeepTheirBalance) {
+  for (const auto& [input, window] : {std::pair{Shape{150, 20}, std::optional<ConvGeometry>()},
+                                      {{2, 9, 9, 5}, ConvGeometry{3, 3, 2, 1}}}) {
+    EXPECT_LT(error_between_uneven_layers(cases, input, window, true, true), 0.03);
+    EXPECT_GT(error_between_uneven_layers(cases, input, window, false, true), 0.2);
+    // A reader with another balance rounds them again, and so is only as good as without any.
+    const double mismatched = error_between_uneven_layers(cases, input, window, true, false);
+    EXPECT_GT(mismatched, 0.2);
+    EXPECT_LT(mismatched, 2);
+  }
+}
+
 TEST_P(Int8Kernel, PoolingBytesEqualsPoolingTheirValues) {
   for (const ConvGeometry window :
        {ConvGeometry{3, 3, 2, 1}, {2, 2, 2, 0}, {3, 2, 1, 1}, {1, 1, 2, 0}}) {
     for (const Shape& images : {Shape{2, 9, 12, 5}, {1, 30, 31, 5}}) {
       const Tensor bytes = test::in_bytes(cases.normal_tensor(images), {-3, 1});
       const Tensor pooled = max_pool(bytes, window).value();
-      EXPECT_TRUE(cpu::is_in_bytes(pooled));
+      EXPECT_TRUE(pooled.layout().is_in_bytes());
       EXPECT_TRUE(test::identical(pooled.plain(), max_pool(bytes.plain(), window).value()));
     }
   }
@@ -226,7 +276,10 @@ TEST_P(Int8Kernel, PoolingBytesEqualsPoolingTheirValues) {
 TEST(Int8Division, OnePictureDividesEvenlyAmongManyThreads) {
   Random random(1);
   const Tensor weight = random.normal_tensor({256, 2304});
-  const cpu::ByteMatrix matrix(weight, {}, natural_row_order(2304, 1));
+  const DensePattern dense(256, 2304);
+  const cpu::ByteMatrix matrix(dense.view(),
+                               cpu::round_weight(dense.view(), weight.to_vector()).view(), {},
+                               natural_row_order(2304, 1), cpu::kQuad);
   const cpu::PanelGrid grid(784, cpu::byte_simd_for(cpu::active_isa()));
   for (const int threads : {2, 16, 32}) {
     const std::vector<cpu::PanelAndStrip> ends = divide_byte_product(matrix, grid, threads);
@@ -241,23 +294,35 @@ TEST(Int8Division, OnePictureDividesEvenlyAmongManyThreads) {
   }
 }
 
-TEST(ByteWeights, PairsStayWithin128AndRoundingTwiceChangesNothing) {
+TEST(ByteWeights, PairsStayWithin128AndErrorsCancel) {
   Random random(3);
-  for (int trial = 0; trial < 2000; ++trial) {
-    std::vector<float> weights = random.normal_tensor({1 + random.below(40)}).to_vector();
-    if (trial % 4 == 0) std::ranges::fill(weights, weights[0]);
-    std::vector<int8_t> bytes(weights.size() + 1);
-    const float scale = round_to_bytes(weights, bytes.data());
+  double squares = 0;
+  double channel_squares = 0;
+  double row_squares = 0;
+  constexpr int kTrials = 500;
+  constexpr int64_t kChannels = 15;
+  constexpr int64_t kTaps = 9;
+  const DensePattern row(1, kChannels * kTaps);
+  for (int trial = 0; trial < kTrials; ++trial) {
+    std::vector<float> weights = random.normal_tensor({kChannels * kTaps}).to_vector();
+    // These have many pairs at the limit.
+    if (trial % 4 == 0) weights = random.uniform_tensor({kChannels * kTaps}, 0.99, 1).to_vector();
+    const cpu::RoundedWeight rounded = cpu::round_weight(row.view(), weights, {kTaps});
+    ASSERT_TRUE(cpu::has_safe_pairs(row.view(), rounded.view()));
+    std::array<double, kChannels> errors{};
     for (size_t i = 0; i < weights.size(); ++i) {
-      ASSERT_NEAR(weights[i], scale * bytes[i], 0.5001 * scale);
-      ASSERT_LE(std::abs(bytes[i] + bytes[i ^ 1]), 128);
-      weights[i] = scale * static_cast<float>(bytes[i]) * 1.37F;  // As batch norm would fold it.
+      const double error = rounded.bytes[i] - double{weights[i]} / rounded.scales[0];
+      ASSERT_LT(std::abs(error), 1.001);
+      errors.at(i / kTaps) += error;
+      squares += error * error;
     }
-    std::vector<int8_t> again(bytes.size());
-    const float rescaled = round_to_bytes(weights, again.data());
-    for (size_t i = 0; i < weights.size(); ++i)
-      ASSERT_NEAR(weights[i], rescaled * again[i], 1e-4 * rescaled);
+    for (const double error : errors) channel_squares += error * error;
+    row_squares += std::pow(std::accumulate(errors.begin(), errors.end(), 0.), 2);
   }
+  // Rounding to the nearest gives 1/12 for each value.
+  EXPECT_LT(squares / (kTrials * kChannels * kTaps), 1.3 / 12);
+  EXPECT_LT(channel_squares / (kTrials * kChannels), 1.5 / 12);
+  EXPECT_LT(row_squares / kTrials, 1.5 / 12);
 }
 
 }  // namespace

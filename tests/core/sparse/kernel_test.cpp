@@ -5,9 +5,9 @@
 #include <gtest/gtest.h>
 
 #include <shflbw/core/backend.h>
-#include <shflbw/core/cpu/isa.h>
 #include <shflbw/core/random.h>
 #include <shflbw/core/sparse/sparse_matrix.h>
+#include <shflbw/kernels/cpu/isa.h>
 
 #include "support/compare.h"
 #include "support/each_isa.h"
@@ -24,7 +24,7 @@ using test::random_linear;
 
 ::testing::AssertionResult computes(PackedKernel& kernel, const Layer& layer) {
   const Tensor output = kernel.apply(layer.input, layer.epilogue);
-  if (!layer.epilogue.keep_layout && output.layout() != Tensor::kPlainLayout) {
+  if (!layer.epilogue.keep_layout && !output.layout().is_plain()) {
     return ::testing::AssertionFailure() << "the output is not plain";
   }
   return test::near(output.plain(), layer.expected())
@@ -152,7 +152,7 @@ TEST_P(SparseKernel, HandsItsLayoutToKernelsOfAnotherInstructionSet) {
   Layer layer = random_layer(cases, 40, {100, 30});
   layer.input = in_kernel_layout(layer.input);
   layer.epilogue.residual = in_kernel_layout(cases.normal_tensor({100, 40}));
-  ASSERT_NE(layer.input.layout(), Tensor::kPlainLayout);
+  ASSERT_FALSE(layer.input.layout().is_plain());
   for (const cpu::Isa isa : cpu::supported_isas()) {
     cpu::set_isa(isa);
     EXPECT_EQ(layer.sparse()->description(), "sparse " + std::string(to_string(isa)));

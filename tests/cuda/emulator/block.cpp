@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
-#include <shflbw/core/cuda/launch.cuh>
+#include <shflbw/kernels/cuda/launch.cuh>
 
 #include "emulator.h"
 

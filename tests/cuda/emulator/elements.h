@@ -4,8 +4,8 @@
 
 #include <bit>
 
-#include <shflbw/core/cuda/ptx.cuh>
 #include <shflbw/core/shape.h>
+#include <shflbw/kernels/cuda/ptx.cuh>
 
 namespace shflbw::emulator {
 

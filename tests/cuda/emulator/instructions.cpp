@@ -6,8 +6,8 @@
 #include <cuda_bf16.h>
 #include <cuda_fp16.h>
 
-#include <shflbw/core/cuda/launch.cuh>
-#include <shflbw/core/cuda/ptx.cuh>
+#include <shflbw/kernels/cuda/launch.cuh>
+#include <shflbw/kernels/cuda/ptx.cuh>
 
 #include "block.h"
 #include "device_memory.h"

@@ -9,7 +9,7 @@
 #include <utility>
 
 #include <shflbw/core/cuda/annotations.h>
-#include <shflbw/core/cuda/launch.cuh>
+#include <shflbw/kernels/cuda/launch.cuh>
 
 #include "block.h"
 #include "device_memory.h"

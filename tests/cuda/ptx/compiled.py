@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[3]
-# As in core/sparse/cuda/tile.cuh.
+# As in kernels/cuda/tile.cuh.
 PATHS = ["kVolta", "kTuring", "kAmpere"]
 PATHS_OF_ARCHITECTURE = {75: ["kVolta", "kTuring"], 80: ["kAmpere"], 90: ["kAmpere"]}
 TILES = [(m, n) for m in (16, 32, 64, 128) for n in (64, 128, 256) if m * n < 128 * 256]
@@ -31,7 +31,7 @@ OTHER_FIELDS: Fields = [
 
 
 class SparseProduct(ctypes.Structure):
-    """As in core/sparse/cuda/product.h. The compiler checks every field's place."""
+    """As in kernels/cuda/product.h. The compiler checks every field's place."""
 
     _fields_ = tuple(
         (name, kind) for kind, names in WEIGHT_FIELDS + OTHER_FIELDS for name in names.split()
@@ -52,7 +52,7 @@ class Variant:
 def probe_source(paths: list[str]) -> str:
     """product.cu, followed by checks of the argument and constants for the shared memory."""
     lines = [
-        "#include <shflbw/core/sparse/cuda/product.cu>",
+        "#include <shflbw/kernels/cuda/product.cu>",
         "using namespace shflbw::cuda;",
         f"static_assert(sizeof(SparseProduct) == {ctypes.sizeof(SparseProduct)});",
     ]

@@ -1,0 +1,58 @@
+# The kernels, as a part of shflbw or alone: `cmake -S kernels -B build`. See README.md.
+cmake_minimum_required(VERSION 3.22)
+if(CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
+  project(shflbw_kernels LANGUAGES CXX)
+  if(NOT CMAKE_BUILD_TYPE)
+    set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+  endif()
+  set(CMAKE_CXX_EXTENSIONS OFF)
+  set(is_alone ON)
+  option(SHFLBW_GPU_KERNELS "Build the GPU's kernels and gpu_check, in place of the CPU's" OFF)
+endif()
+include(cmake/Flags.cmake)
+
+# The headers are included as <shflbw/kernels/...>.
+if(NOT SHFLBW_INCLUDE_DIR)
+  set(SHFLBW_INCLUDE_DIR ${CMAKE_CURRENT_BINARY_DIR}/include)
+endif()
+file(MAKE_DIRECTORY ${SHFLBW_INCLUDE_DIR}/shflbw)
+file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR} ${SHFLBW_INCLUDE_DIR}/shflbw/kernels SYMBOLIC)
+
+file(GLOB sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.cpp)
+add_library(shflbw_kernels STATIC ${sources})
+add_library(shflbw::kernels ALIAS shflbw_kernels)
+shflbw_set_flags(shflbw_kernels)
+target_include_directories(shflbw_kernels PUBLIC $<BUILD_INTERFACE:${SHFLBW_INCLUDE_DIR}>)
+
+# In shflbw's own build, cmake/Cuda.cmake compiles the GPU's kernels with the rest of its back end.
+if(SHFLBW_GPU_KERNELS)
+  find_package(CUDAToolkit 12.0 REQUIRED)
+  shflbw_enable_cuda()
+  file(GLOB gpu_sources CONFIGURE_DEPENDS cuda/*.cpp cuda/*.cu)
+  target_sources(shflbw_kernels PRIVATE ${gpu_sources})
+  shflbw_set_cuda_flags(shflbw_kernels)
+  target_link_libraries(shflbw_kernels PUBLIC CUDA::cudart_static)
+  file(GLOB check_sources CONFIGURE_DEPENDS gpu_check/*.cpp)
+  add_executable(gpu_check ${check_sources})
+  shflbw_set_flags(gpu_check)
+  target_link_libraries(gpu_check PRIVATE shflbw::kernels CUDA::cublas)
+  return()
+endif()
+
+include(cmake/Highway.cmake)
+file(GLOB_RECURSE cpu_sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} cpu/*.cpp)
+target_sources(shflbw_kernels PRIVATE ${cpu_sources})
+shflbw_group_by_folder(shflbw_kernels ${sources} ${cpu_sources})
+# Highway includes this one again for each instruction set.
+set_source_files_properties(cpu/simd.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+# For `omp simd` loops only. It links no OpenMP runtime.
+target_compile_options(shflbw_kernels PRIVATE -fopenmp-simd)
+target_link_libraries(shflbw_kernels PRIVATE vendor::highway)
+
+find_package(Threads REQUIRED)
+add_executable(kernels_example example/main.cpp)
+shflbw_set_flags(kernels_example)
+target_link_libraries(kernels_example PRIVATE shflbw::kernels Threads::Threads)
+if(NOT is_alone)
+  set_target_properties(kernels_example PROPERTIES EXCLUDE_FROM_ALL ON)
+endif()
