@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Cuts and recovers released models, scores them, and times them against ONNX Runtime's int8.
+"""Cuts and recovers released models, and scores and times them in ONNX Runtime.
 
 Each row runs on one thread, in a process of its own, and is stored in bench/scoreboard.json. The
 tables in the README and in docs/scoreboard.md are then written from that file.
@@ -22,6 +22,8 @@ from typing import Any
 from scoreboard_tables import STORE, write_tables
 
 Row = dict[str, Any]
+# Each step, and the file that it needs from the one before.
+STEPS = {"cut": "", "serve": "sparse.safetensors", "time": "fast.onnx"}
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ ENTRIES = {
         2048,
     ),
     "ner": Entry(
-        "BERT on CoNLL-2003", "dslim/bert-base-NER", "F1", 0.5, 0, "Entities", ("HSCRF-pytorch",)
+        "BERT on CoNLL-2003", "dslim/bert-base-NER", "F1", 0.65, 800, "Entities", ("HSCRF-pytorch",)
     ),
     "stsb": Entry(
         "MiniLM-L6 on STS-B",
@@ -68,7 +70,7 @@ ENTRIES = {
         "ResNet50 on ImageNet",
         "timm/resnet50.a1_in1k",
         "top-1",
-        0.5,
+        0.4,
         0,
         "ImageNet",
         ("imagenet-sample-images", "Targeted-Transfer"),
@@ -97,7 +99,7 @@ ENTRIES = {
         "google-t5/t5-small",
         "BLEU",
         0.4,
-        0,
+        800,
         "Translation",
         ("OpenNMT-py", "wmt14"),
     ),
@@ -105,7 +107,6 @@ ENTRIES = {
 
 
 def measure(step: str, entry: Entry, data: Path, scratch: Path) -> Row:
-    """`step` is "cut" or "time"."""
     import scoreboard_images
     import scoreboard_rows as rows
     import scoreboard_text
@@ -117,6 +118,8 @@ def measure(step: str, entry: Entry, data: Path, scratch: Path) -> Row:
     arguments = task(entry.hub_name, data), scratch
     if step == "time":
         return (rows.time_image_model if has_pictures else rows.time_text_model)(*arguments)
+    if step == "serve":
+        return (rows.serve_image_model if has_pictures else rows.serve_text_model)(*arguments)
     cut = rows.cut_image_model if has_pictures else rows.cut_text_model
     return cut(*arguments, entry.sparsity, entry.steps, entry.samples)
 
@@ -159,10 +162,12 @@ def run_row(key: str, steps: list[str], data: Path, scratch: Path) -> None:
         }
         figures = in_own_process(measure, "cut", entry, data, scratch)
         store(key, described | {"system": system()} | figures, replaces=True)
-    if "time" in steps:
-        if not (scratch / "sparse.safetensors").exists():
-            sys.exit(f"{scratch} holds no cut model; first run --only cut with the same --keep")
-        store(key, in_own_process(measure, "time", entry, data, scratch), replaces=False)
+    for step in (step for step in steps if step != "cut"):
+        if not (scratch / STEPS[step]).exists():
+            sys.exit(
+                f"{scratch} has no {STEPS[step]}; first run the steps before, with the same --keep"
+            )
+        store(key, in_own_process(measure, step, entry, data, scratch), replaces=False)
 
 
 def main() -> None:
@@ -171,7 +176,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="*", choices=ENTRIES, default=list(ENTRIES))
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keeps the cut models there")
     parser.add_argument(
-        "--only", choices=["cut", "time"], help="with --keep; only timing needs an idle machine"
+        "--only", choices=STEPS, help="with --keep; only timing needs an idle machine"
     )
     arguments = parser.parse_args()
     for folder in (arguments.data / name for key in arguments.rows for name in ENTRIES[key].data):
@@ -180,7 +185,7 @@ def main() -> None:
     for key in arguments.rows:
         print(f"{ENTRIES[key].title}", file=sys.stderr, flush=True)
         with tempfile.TemporaryDirectory() as temporary:
-            steps = [arguments.only] if arguments.only else ["cut", "time"]
+            steps = [arguments.only] if arguments.only else list(STEPS)
             run_row(key, steps, arguments.data, (arguments.keep or Path(temporary)) / key)
     print(write_tables())
 

@@ -52,8 +52,8 @@ def program(*arguments: object, timed_until: str = "") -> Finished:
         return Finished(json.load(output), seconds, 1024 * usage.ru_maxrss)
 
 
-def top_classes(model: Path, pictures: list[Path], weights: str = "f32") -> Finished:
-    finished = program("classify", model, *pictures, "--top", 1, "--weights", weights)
+def top_classes(model: Path, pictures: list[Path]) -> Finished:
+    finished = program("classify", model, *pictures, "--top", 1)
     finished.result = [image["classes"][0]["label"] for image in finished.result["images"]]
     return finished
 
@@ -75,9 +75,9 @@ class ImageTask(ABC):
     @abstractmethod
     def labelled_pictures(self) -> dict[Path, int]: ...
 
-    def score(self, model: Path, weights: str = "f32") -> float:
+    def score(self, model: Path) -> float:
         labels = self.labelled_pictures()
-        guesses = top_classes(model, list(labels), weights).result
+        guesses = top_classes(model, list(labels)).result
         return (
             100 * sum(a == b for a, b in zip(guesses, labels.values(), strict=True)) / len(labels)
         )

@@ -1,19 +1,26 @@
 """The scoreboard's peer: a dense model in ONNX Runtime, in the fastest int8 that it offers."""
 
 import statistics
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import onnx
 import torch
 import transformers
-from in_pytorch import Inputs, Work, onnx_work, time_in_turns
+from in_pytorch import Inputs, onnx_work, time_in_turns
 from onnxruntime import quantization
 from onnxruntime.transformers import optimizer
 from peer_worker import quantize_for_onnxruntime
 
+import shflbw.onnx
+
 ROUNDS = 7
+
+
+def use_plain_attention(model: torch.nn.Module) -> None:
+    for part in model.modules():
+        if isinstance(part, transformers.PreTrainedModel):
+            part.set_attn_implementation("eager")
 
 
 class FirstOutput(torch.nn.Module):
@@ -23,6 +30,7 @@ class FirstOutput(torch.nn.Module):
         super().__init__()
         self.model = model
         self.names = names
+        use_plain_attention(model)
 
     def forward(self, *inputs: torch.Tensor) -> torch.Tensor:
         keywords: dict[str, object] = dict(zip(self.names, inputs, strict=True))
@@ -38,21 +46,34 @@ def export_generally(model: FirstOutput, inputs: Inputs, file: Path) -> None:
     quantization.quant_pre_process(plain, file, skip_symbolic_shape=True)
 
 
+def export_with_free_axes(
+    model: torch.nn.Module, batch: dict[str, torch.Tensor], file: Path
+) -> None:
+    """By the older exporter. The batch size is free, and so is the length of sentences."""
+    axes = {
+        name: {0: "examples"}
+        if tensor.dim() == 4
+        else {0: "examples", 1: f"{name}_tokens" if "decoder" in name else "tokens"}
+        for name, tensor in batch.items()
+    }
+    inputs = tuple(tensor.clone() for tensor in batch.values())
+    torch.onnx.export(
+        model.eval(),
+        inputs,
+        file,
+        dynamo=False,
+        opset_version=17,
+        input_names=list(batch),
+        dynamic_axes=axes,
+    )
+
+
 def export_with_transformer_fusions(model: FirstOutput, inputs: Inputs, file: Path) -> None:
     """The fusions know only the older exporter's graphs, with plain attention and free axes."""
     plain = file.with_name("plain.onnx")
-    axes = {name: {0: "sentences", 1: "tokens"} for name in model.names}
-    torch.onnx.export(
-        model,
-        inputs,
-        plain,
-        dynamo=False,
-        opset_version=17,
-        input_names=model.names,
-        dynamic_axes=axes,
-    )
+    export_with_free_axes(model, dict(zip(model.names, inputs, strict=True)), plain)
     config = model.model.config
-    kind = "t5" if config.model_type == "t5" else "bert"
+    kind = config.model_type if config.model_type in ("t5", "vit") else "bert"
     fused = optimizer.optimize_model(
         str(plain), kind, config.num_attention_heads, config.hidden_size
     )
@@ -61,16 +82,19 @@ def export_with_transformer_fusions(model: FirstOutput, inputs: Inputs, file: Pa
     fused.save_model_to_file(str(file))
 
 
-def text_variants(model: Any, batch: dict[str, torch.Tensor], folder: Path) -> dict[str, Work]:
+def transformer_variants(
+    model: Any, batch: dict[str, torch.Tensor], folder: Path
+) -> dict[str, Path]:
     """Files that the folder has already are used again."""
     inputs = tuple(tensor.clone() for tensor in batch.values())
-    for part in model.modules():
-        if isinstance(part, transformers.PreTrainedModel):
-            part.set_attn_implementation("eager")
-    exports = {"general": export_generally, "transformer": export_with_transformer_fusions}
+    shape = "x".join(map(str, inputs[0].shape))
+    exports = {
+        "general": (f"general{shape}", export_generally),
+        "transformer": ("transformer", export_with_transformer_fusions),
+    }
     variants = {}
-    for name, export in exports.items():
-        file, quantized = folder / f"{name}.onnx", folder / f"{name}.int8.onnx"
+    for name, (stem, export) in exports.items():
+        file, quantized = folder / "fused.onnx", folder / f"{stem}.int8.onnx"
         if not quantized.exists():
             export(FirstOutput(model, list(batch)).eval(), inputs, file)
             quantization.quantize_dynamic(
@@ -79,12 +103,12 @@ def text_variants(model: Any, batch: dict[str, torch.Tensor], folder: Path) -> d
                 op_types_to_quantize=["MatMul", "Gemm", "Attention"],
                 extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
             )
-        variants[f"dynamic int8, {name} fusions"] = onnx_work(quantized, inputs, threads=1)
+        variants[f"dynamic int8, {name} fusions"] = quantized
     return variants
 
 
-def image_variants(model: Any, images: torch.Tensor, folder: Path) -> dict[str, Work]:
-    plain, quantized = folder / "plain.onnx", folder / "int8.onnx"
+def convolution_variants(model: Any, images: torch.Tensor, folder: Path) -> dict[str, Path]:
+    plain, quantized = folder / "plain.onnx", folder / f"static{len(images)}.int8.onnx"
     if not quantized.exists():
         torch.onnx.export(
             model.eval(),
@@ -94,26 +118,21 @@ def image_variants(model: Any, images: torch.Tensor, folder: Path) -> dict[str, 
             external_data=False,
             verbose=False,
         )
-        quantized = quantize_for_onnxruntime(plain, images.numpy())
-    return {"static int8": onnx_work(quantized, (images,), threads=1)}
+        quantize_for_onnxruntime(plain, images.numpy()).rename(quantized)
+    return {"static int8": quantized}
 
 
-def lap_of(work: Work) -> float:
-    return time_in_turns({"work": work}, rounds=1)["work"][0]
-
-
-def race(time_ours: Callable[[], float], variants: dict[str, Work]) -> dict[str, object]:
-    """`time_ours` gives our seconds. All take turns, and the peer's fastest variant counts."""
-    ours = []
-    theirs: dict[str, list[float]] = {name: [] for name in variants}
-    for _ in range(ROUNDS):
-        ours.append(time_ours())
-        for name, work in variants.items():
-            theirs[name].append(lap_of(work))
+def race(ours: Path, variants: dict[str, Path], inputs: Inputs, threads: int = 1) -> dict[str, Any]:
+    """All take turns, and the peer's fastest variant counts."""
+    works = {name: onnx_work(file, inputs, threads) for name, file in variants.items()}
+    theirs = time_in_turns(
+        {"ours": onnx_work(ours, inputs, threads, shflbw.onnx.library()), **works}, ROUNDS
+    )
+    own = theirs.pop("ours")
     best = min(theirs, key=lambda name: statistics.median(theirs[name]))
     return {
         "peer": best,
         "peer_ms": 1000 * statistics.median(theirs[best]),
-        "our_ms": 1000 * statistics.median(ours),
-        "speedup": statistics.median(a / b for a, b in zip(theirs[best], ours, strict=True)),
+        "our_ms": 1000 * statistics.median(own),
+        "speedup": statistics.median(a / b for a, b in zip(theirs[best], own, strict=True)),
     }

@@ -1,21 +1,29 @@
 """Takes one of the scoreboard's models from its hub name to its row."""
 
+import random
 import resource
 import shutil
+import subprocess
+import sys
 import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import timm
 import torch
+from PIL import Image
 from scoreboard_images import TIMED_BATCH, ImageTask, program
-from scoreboard_peer import image_variants, lap_of, race, text_variants
-from scoreboard_text import TIMED_SHAPE, Batch, TextTask
+from scoreboard_peer import FirstOutput, convolution_variants, race, transformer_variants
+from scoreboard_served import Served, ServedTranslator, only
+from scoreboard_text import BATCH_SIZE, TIMED_SHAPE, Batch, Similarity, TextTask, in_batches
 
 import shflbw.torch
 
 Row = dict[str, Any]
+
+TUNING_BATCHES = 8
 
 
 def removed_share(model: torch.nn.Module, report: shflbw.torch.Report, batch: Batch) -> float:
@@ -53,20 +61,35 @@ def cut_text_model(task: TextTask, scratch: Path, sparsity: float, steps: int, s
         row["dense"] = task.scores(task.load())
         shflbw.torch.accelerate(model, "f32")
         row["sparse"] = task.scores(model)
-        shflbw.torch.accelerate(model, "int8")
-        row["sparse_int8"] = task.scores(model)
     return row
+
+
+def serve_text_model(task: TextTask, scratch: Path) -> Row:
+    model = task.load()
+    shflbw.torch.load(model, scratch / "sparse.safetensors")
+    batches = random.Random(0).sample(task.calibration(), TUNING_BATCHES)
+    if model.config.is_encoder_decoder:
+        for batch in batches:
+            batch["decoder_input_ids"] = model.prepare_decoder_input_ids_from_labels(
+                batch["labels"]
+            )
+    names = list(task.timed_input())
+    served: Any = Served(FirstOutput(model, names), only(names, batches), scratch / "fast.onnx")
+    if model.config.is_encoder_decoder:
+        served = ServedTranslator(model, batches, scratch)
+    with torch.no_grad():
+        if isinstance(task, Similarity):
+            task.scores(task.load())
+        return {"sparse_int8": task.scores(served)}
 
 
 def time_text_model(task: TextTask, scratch: Path) -> Row:
     batch = task.timed_input()
-    variants = text_variants(task.load(), batch, scratch)
-    model = task.load()
-    shflbw.torch.load(model, scratch / "sparse.safetensors")
-    shflbw.torch.accelerate(model, "int8")
-    options = {"use_cache": False} if "decoder_input_ids" in batch else {}
-    with torch.inference_mode():
-        times = race(lambda: lap_of(lambda: model(**batch, **options)), variants)
+    times = race(
+        scratch / "fast.onnx",
+        transformer_variants(task.load(), batch, scratch),
+        tuple(batch.values()),
+    )
     return {"input": "{} × {} tokens".format(*TIMED_SHAPE), **times}
 
 
@@ -90,18 +113,34 @@ def cut_image_model(
         "removed": cut.result["multiply_add_sparsity"],
         "dense": {"score": task.score(dense)},
         "sparse": {"score": task.score(sparse)},
-        "sparse_int8": {"score": task.score(sparse, "int8")},
+    }
+
+
+def serve_image_model(task: ImageTask, scratch: Path) -> Row:
+    export = [sys.executable, "-m", "shflbw", "export", "--format", "dense"]
+    subprocess.run([*export, scratch / "sparse.safetensors", "-o", scratch / "cut"], check=True)
+    model = timm.create_model(f"local-dir:{scratch / 'cut'}", pretrained=True)
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+
+    def batches_of(pictures: list[Path]) -> Iterator[Batch]:
+        for some in in_batches(pictures):
+            yield {
+                "images": torch.stack([transform(Image.open(file).convert("RGB")) for file in some])
+            }
+
+    tuning = random.Random(0).sample(task.calibration_pictures(), TUNING_BATCHES * BATCH_SIZE)
+    served = Served(model, list(batches_of(tuning)), scratch / "fast.onnx")
+    labels = task.labelled_pictures()
+    guesses = torch.cat([served(**batch).argmax(-1) for batch in batches_of(list(labels))])
+    return {
+        "sparse_int8": {
+            "score": 100 * int((guesses == torch.tensor(list(labels.values()))).sum()) / len(labels)
+        }
     }
 
 
 def time_image_model(task: ImageTask, scratch: Path) -> Row:
     model = timm.create_model(f"local-dir:{scratch / 'dense'}", pretrained=True)
     images = torch.randn(TIMED_BATCH, *model.pretrained_cfg["input_size"])
-
-    def time_ours() -> float:
-        options = "--weights", "int8", "--batch-size", TIMED_BATCH, "--seconds", 1
-        timed = program("bench", scratch / "sparse.safetensors", *options).result
-        return timed["model"]["sparse_ms"] / 1000
-
-    times = race(time_ours, image_variants(model, images, scratch))
+    times = race(scratch / "fast.onnx", convolution_variants(model, images, scratch), (images,))
     return {"input": f"{TIMED_BATCH} picture of {images.shape[2]} × {images.shape[3]}", **times}

@@ -32,6 +32,10 @@ def drawn(items: Sequence[Any], count: int = MOST_EXAMPLES) -> list[Any]:
     return sorted(chosen, key=lambda item: len(repr(item)))
 
 
+def top_classes(output: Any) -> Any:
+    return getattr(output, "logits", output).argmax(-1).tolist()
+
+
 class TextTask(ABC):
     def __init__(self, hub_name: str, data: Path) -> None:
         self.hub_name = hub_name
@@ -55,8 +59,8 @@ class TextTask(ABC):
         """From the training split."""
 
     @abstractmethod
-    def scores(self, model: torch.nn.Module) -> dict[str, float]:
-        """It has the key "score". The first call gets the dense model."""
+    def scores(self, model: Any) -> dict[str, float]:
+        """It has the key "score". A `Similarity` must first be given the dense model."""
 
 
 class Sentiment(TextTask):
@@ -72,10 +76,10 @@ class Sentiment(TextTask):
         sentences = [text for text, _ in self.read("train") if len(text.split()) >= 10]
         return [dict(self.encode(some)) for some in in_batches(drawn(sentences))]
 
-    def scores(self, model: torch.nn.Module) -> dict[str, float]:
+    def scores(self, model: Any) -> dict[str, float]:
         right = []
         for some in in_batches(sorted(self.read("test"), key=lambda row: len(row[0]))):
-            guesses = model(**self.encode([text for text, _ in some])).logits.argmax(-1).tolist()
+            guesses = top_classes(model(**self.encode([text for text, _ in some])))
             right += [guess == int(label) for guess, (_, label) in zip(guesses, some, strict=True)]
         return {"score": 100 * sum(right) / len(right)}
 
@@ -115,12 +119,13 @@ class Entities(TextTask):
     def scores(self, model: Any) -> dict[str, float]:
         """A word has the tag of its first piece."""
         right = claimed = wanted = 0
+        names = transformers.AutoConfig.from_pretrained(self.hub_name).id2label
         for some in in_batches(sorted(self.read("testb"), key=len)):
             batch = self.encode_words(some)
-            guesses = model(**batch).logits.argmax(-1).tolist()
+            guesses = top_classes(model(**batch))
             for row, sentence in enumerate(some):
                 firsts = [batch.word_to_tokens(row, word).start for word in range(len(sentence))]
-                ours = entities([model.config.id2label[guesses[row][at]] for at in firsts])
+                ours = entities([names[guesses[row][at]] for at in firsts])
                 theirs = entities([tag for _, tag in sentence])
                 right += len(ours & theirs)
                 claimed += len(ours)
@@ -164,7 +169,7 @@ class Similarity(TextTask):
         sentences = [text for pair in self.read("train") for text in pair[:2] if text not in scored]
         return self.batches(drawn(sentences))
 
-    def scores(self, model: torch.nn.Module) -> dict[str, float]:
+    def scores(self, model: Any) -> dict[str, float]:
         pairs = self.read("dev")
         sentences = [pair[side] for side in (0, 1) for pair in pairs]
         embeddings = torch.cat([model(**batch) for batch in self.batches(sentences)])
