@@ -43,7 +43,10 @@ def load(name: str) -> tuple[Any, dict[str, Batch]]:
         )
         return model, dict([sentences(1, 16), sentences(1, 128), sentences(16, 64)])
     if name == "ResNet50":
-        model, key = timm.create_model(ENTRIES["imagenet"].hub_name, pretrained=True), "images"
+        model, key = (
+            timm.create_model(f"hf-hub:{ENTRIES['imagenet'].hub_name}", pretrained=True),
+            "images",
+        )
     else:
         model, key = (
             transformers.ViTForImageClassification(transformers.ViTConfig(num_labels=1000)),

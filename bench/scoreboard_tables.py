@@ -40,7 +40,6 @@ SCORES: Columns = {
 }
 SPEED: Columns = {
     "Model": lambda row: row["title"],
-    "Processor": lambda row: row["system"].partition(" with ")[2].partition(",")[0],
     "Input": lambda row: row["input"],
     "ONNX Runtime's fastest variant": lambda row: row["peer"],
     "Its ms": lambda row: f"{row['peer_ms']:.1f}",

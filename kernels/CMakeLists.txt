@@ -28,6 +28,7 @@ target_include_directories(shflbw_kernels PUBLIC $<BUILD_INTERFACE:${SHFLBW_INCL
 if(SHFLBW_GPU_KERNELS)
   find_package(CUDAToolkit 12.0 REQUIRED)
   shflbw_enable_cuda()
+  set_property(TARGET shflbw_kernels PROPERTY CUDA_ARCHITECTURES ${CMAKE_CUDA_ARCHITECTURES})
   file(GLOB gpu_sources CONFIGURE_DEPENDS cuda/*.cpp cuda/*.cu)
   target_sources(shflbw_kernels PRIVATE ${gpu_sources})
   shflbw_set_cuda_flags(shflbw_kernels)

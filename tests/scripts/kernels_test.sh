@@ -15,8 +15,7 @@ if [[ $1 == cpu ]]; then
   if ldd build/kernels_example | grep -E 'omp|dnnl|fmt'; then exit 1; fi
 else
   status=0
-  PATH=$2:$PATH CUDA_VISIBLE_DEVICES=-1 kernels/check-gpu.sh build -DCMAKE_CUDA_ARCHITECTURES=80-virtual ||
-    status=$?
+  PATH=$2:$PATH CUDA_VISIBLE_DEVICES=-1 CUDAARCHS=80-virtual kernels/check-gpu.sh build || status=$?
   ((status == 77))
   grep 'no GPU' build/report.md
 fi
