@@ -12,7 +12,7 @@ function(shflbw_fetch_onnxruntime_headers folder)
   shflbw_unpack_pinned(NAME "ONNX Runtime's header" SOURCE ${SHFLBW_ONNXRUNTIME_ARCHIVE}
     SHA256 7f922be30f5aa09c14ca836f69dc31114d20fbcc44271eb7b4ee4a73c3693541 FOLDER ${partial}
     ADVICE "Give the folder of onnxruntime_c_api.h with -Donnxruntime_INCLUDE_DIR=FOLDER, or build \
-shflbw without its operators with -DSHFLBW_ONNX=OFF.")
+shflbw without its operators: -DSHFLBW_ONNX=OFF for CMake, or SHFLBW_ONNX=OFF in the environment for pip.")
   set(headers include/onnxruntime/core/session)
   file(GLOB files ${partial}/pkg-*.tar.zst)
   file(ARCHIVE_EXTRACT INPUT ${files} DESTINATION ${partial} PATTERNS ${headers})
