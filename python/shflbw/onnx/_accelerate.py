@@ -8,7 +8,6 @@ import numpy as np
 import onnx
 
 from shflbw import InputError
-from shflbw._groups import find_groups
 from shflbw._report import Report
 from shflbw.onnx._attention import fuse_attention
 from shflbw.onnx._embeddings import round_embeddings
@@ -73,10 +72,7 @@ def accelerate_file(
         raise InputError(f"ONNX Runtime cannot run {source}: {error}") from None
 
     notes += _notes_on_fusion(graph, lacks_ranges=weights == "int8" and not held)
-    groups = {
-        layer: find_groups(layer.weight.reshape(len(layer.weight), -1))
-        for layer in layers_of(graph)
-    }
+    groups = {layer: layer.groups() for layer in layers_of(graph)}
     report = Report([*write_operators(graph, groups), *left], notes)
     model = _finished_model(graph)
     if expected:
@@ -96,10 +92,7 @@ def accelerate_file(
 
 
 def _require_groups(graph: Graph, source: Path, reasons: list[str]) -> None:
-    if any(
-        find_groups(layer.weight.reshape(len(layer.weight), -1)).sparsity
-        for layer in layers_of(graph)
-    ):
+    if any(layer.groups().sparsity for layer in layers_of(graph)):
         return
     raise InputError(
         f"{source} has nothing to accelerate: in no MatMul, Gemm or Conv do groups of rows share "

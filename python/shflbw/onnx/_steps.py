@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from shflbw._groups import Groups, find_groups
 from shflbw.onnx._graph import DOMAIN, Array, Node
 
 Window: TypeAlias = tuple[int, int, int, int]
@@ -40,6 +41,9 @@ class Layer(Step):
     gives_bytes: bool = False
     output_balance: list[float] = field(default_factory=list)
     output_range: tuple[float, float] = (0, 0)
+
+    def groups(self) -> Groups:
+        return find_groups(self.weight.reshape(len(self.weight), -1))
 
 
 @dataclass(eq=False, kw_only=True)
