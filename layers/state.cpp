@@ -1,3 +1,5 @@
+#include <algorithm>
+#include <cmath>
 #include <set>
 
 #include <shflbw/core/check.h>
@@ -75,6 +77,30 @@ class StateMatcher {
   std::string faults_;
 };
 
+/// A ReLU would hide what these do to the outputs. A bias may rule a class out with minus infinity.
+void require_usable(const std::string& name, std::span<const float> values,
+                    std::string_view source) {
+  const bool is_bias = name.ends_with("bias");
+  const bool is_variance = name.ends_with("running_var");
+  const auto bad = std::ranges::find_if(values, [&](float value) {
+    return value < 0 ? is_variance || (std::isinf(value) && !is_bias) : !std::isfinite(value);
+  });
+  if (bad == values.end()) return;
+  fail_input(
+      "{}: '{}' holds {}, so the model cannot be run; take an earlier checkpoint, or copy or "
+      "download the file again",
+      source, name, *bad);
+}
+
+void require_usable(const std::string& name, const WeightFile& file, std::string_view source) {
+  const auto packed = file.unexpanded.find(name);
+  if (packed != file.unexpanded.end()) return require_usable(name, packed->second->values, source);
+  // What is on a device has been a model already.
+  if (file.tensors.at(name).device() != Device::kCpu) return;
+  const Tensor values = file.tensors.at(name).plain().cast(DType::kF32);
+  require_usable(name, std::span(values.data(), values.size()), source);
+}
+
 }  // namespace
 
 WeightFile state_of(const Module& module) {
@@ -100,6 +126,7 @@ void load_state(Module& module, const WeightFile& file, std::string_view source)
     fail_input("{}: the tensors do not fit the model; check the `model` section of the config{}",
                source, faults);
   }
+  for (const auto& [own, name] : stored_names) require_usable(name, file, source);
 
   module.unpack();
   for (const Named<Weight>& weight : module.weights()) weight.item->clear_mask();

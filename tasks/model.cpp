@@ -107,7 +107,8 @@ std::unique_ptr<Model> load_model(const std::filesystem::path& path, Device devi
 std::unique_ptr<Model> load_packed_model(const std::filesystem::path& path, Device device,
                                          Kernels kernels, const KernelTypes& types) {
   std::error_code error;
-  if (device != Device::kCpu || std::filesystem::is_directory(path, error)) {
+  if (device != Device::kCpu || std::filesystem::is_directory(path, error) ||
+      !std::filesystem::exists(path, error)) {
     return load_model(path, device, kernels, types);
   }
   std::unique_ptr<Model> model = restore_for(types.storage, read_unexpanded(path), path.string());

@@ -4,6 +4,7 @@
 
 #include <shflbw/app/cli/command.h>
 #include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/import/hub_cache.h>
 
 namespace shflbw {
 

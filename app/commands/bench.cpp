@@ -6,6 +6,7 @@
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/commands/commands.h>
+#include <shflbw/app/commands/weight_listing.h>
 #include <shflbw/core/check.h>
 #include <shflbw/core/device_probe.h>
 #include <shflbw/core/text/format.h>
@@ -136,6 +137,10 @@ class BenchCommand final : public Command {
       console.err << "warning: --plain-layout and --max-tokens have no effect on a model\n";
     }
     const KernelTypes types = loader_.types(console.device);
+    if (std::filesystem::is_regular_file(model_)) {
+      const WeightFile file = read_unexpanded(model_);
+      if (!is_model_file(file) && !file.masks.empty()) return time_weights(file, console);
+    }
     const std::unique_ptr<Model> model =
         load_model(model_, console.device, Kernels::kDense, {dense_storage_for(types.storage)});
     const ModelSpeed speed =
@@ -151,6 +156,32 @@ class BenchCommand final : public Command {
     report.set("scattered", speed.is_scattered());
     report.print(console, speed.workload);
     if (speed.is_scattered()) console.err << "warning: the times " << kScatterAdvice << '\n';
+  }
+
+  /// For a file that has masks but no architecture, as the Python package saves it.
+  void time_weights(const WeightFile& file, const Console& console) const {
+    BenchSettings settings = shape_settings(console.device);
+    settings.keeps_layout = false;
+    settings.seconds /= static_cast<double>(file.masks.size());
+    const int64_t batch_size = std::max<int64_t>(batch_size_, 1);
+    std::vector<LayerSpeed> layers;
+    Timing total;
+    for (const ListedTensor& listed : list_tensors(file)) {
+      if (listed.mask == nullptr || !has_sparse_kernel(listed.mask->pattern)) continue;
+      const BenchCase layer = case_for_weight(listed.name, listed.tensor->shape(), batch_size);
+      const Timing& time = layers.emplace_back(time_case(layer, settings, listed.mask)).time;
+      total.dense_ms += time.dense_ms;
+      total.sparse_ms += time.sparse_ms;
+    }
+    if (layers.empty())
+      fail_input("{}: no mask has a pattern with a sparse kernel", model_.string());
+    BenchReport report(layers);
+    report.add_total("layers", "pruned layers", total);
+    report.set("weights", to_string(settings.storage));
+    report.print(console,
+                 fmt::format("each layer alone, since the file describes no model: {} x 128 "
+                             "tokens, or {} x 14 x 14 pixels",
+                             batch_size, batch_size));
   }
 
   void time_shapes(const Console& console) const {

@@ -1,3 +1,4 @@
+#include <shflbw/app/cli/class_names_option.h>
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/core/check.h>
@@ -13,6 +14,7 @@ class ClassifyCommand final : public Command {
     options.add("MODEL", model_path_, "A model file or a checkpoint").required();
     options.add("IMAGE", image_paths_, "JPEG, PNG, GIF, BMP, WebP, TIFF or PNM files").required();
     options.add("-k,--top", top_, "How many classes to show for each image").range(1);
+    class_names_.declare(options);
     loader_.declare(options);
     options.add_compute();
     options.examples = "shflbw classify runs/resnet50/model.safetensors cat.jpg dog.png --top 3";
@@ -20,6 +22,7 @@ class ClassifyCommand final : public Command {
 
   void run(const Console& console) override {
     const std::unique_ptr<Model> loaded = loader_.load(model_path_, console);
+    class_names_.apply(*loaded, console);
     const auto* model = dynamic_cast<const ImageModel*>(loaded.get());
     if (model == nullptr) {
       fail_input("{} does not classify images; try 'shflbw translate'", model_path_.string());
@@ -57,7 +60,10 @@ class ClassifyCommand final : public Command {
     for (const auto& [label, probability] : likeliest) {
       const std::string name = model.class_name(label);
       classes.push(Json::object({{"label", label}, {"name", name}, {"probability", probability}}));
-      text_ += fmt::format("  {:>6}  {}\n", format_percent(probability), printable_text(name));
+      const bool is_raw = model.config().outputs == ClassOutputs::kRaw;
+      const std::string shown =
+          is_raw ? fmt::format("{:.4g}", probability) : format_percent(probability);
+      text_ += fmt::format("  {:>6}  {}\n", shown, printable_text(name));
     }
     results_.push(Json::object({{"file", path.string()}, {"classes", classes}}));
   }
@@ -65,6 +71,7 @@ class ClassifyCommand final : public Command {
   std::filesystem::path model_path_;
   std::vector<std::filesystem::path> image_paths_;
   ModelLoader loader_;
+  ClassNamesOption class_names_;
   int64_t top_ = 5;
   Json results_ = Json::list();
   std::string text_;

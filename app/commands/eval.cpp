@@ -1,3 +1,4 @@
+#include <shflbw/app/cli/class_names_option.h>
 #include <shflbw/app/cli/model_loader.h>
 #include <shflbw/app/commands/commands.h>
 #include <shflbw/data/metrics/text_score.h>
@@ -35,6 +36,7 @@ class EvalCommand final : public Command {
     options.add("--batch-size", request_.batch_size, "Images or sentences at a time")
         .range(1, 1 << 20);
     options.add("--limit", request_.limit, "Scores only this many examples").range(1);
+    class_names_.declare(options);
     loader_.declare(options);
     options.add_compute();
     options.add_ranks();
@@ -46,6 +48,7 @@ class EvalCommand final : public Command {
 
   void run(const Console& console) override {
     const std::unique_ptr<Model> model = loader_.load(model_, console);
+    class_names_.apply(*model, console);
     const Scores scores = model->evaluate(request_, *console.ranks, console.err);
     log_kernel_choices(*model, console);
     console.print(scores.details, scores.text);
@@ -54,6 +57,7 @@ class EvalCommand final : public Command {
  private:
   std::filesystem::path model_;
   ModelLoader loader_;
+  ClassNamesOption class_names_;
   EvalRequest request_;
 };
 

@@ -20,6 +20,7 @@ class ExportCommand final : public Command {
   }
 
   void run(const Console& console) override {
+    input_.path = locate_model(input_.path, console.err);
     output_.check(input_.path);
     WeightFile file = read_weights(input_, console.err);
     drop_training_state(file);

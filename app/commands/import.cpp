@@ -27,6 +27,7 @@ class ImportCommand final : public Command {
   }
 
   void run(const Console& console) override {
+    input_.path = locate_model(input_.path, console.err);
     output_.check(input_.path);
     if (input_.part.empty()) input_.part = part_in_config();
     const WeightFile weights = import_weights(input_, console.err);

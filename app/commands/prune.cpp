@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <ostream>
 
+#include <shflbw/app/cli/class_names_option.h>
 #include <shflbw/app/cli/sparsity_option.h>
 #include <shflbw/app/cli/weight_input.h>
 #include <shflbw/app/commands/commands.h>
@@ -94,6 +95,7 @@ class PruneCommand final : public Command {
         .one_at_a_time();
     options.add("--data", sample_.data, "Images to calibrate and score on; labels are optional")
         .value_name("FOLDER");
+    class_names_.declare(options);
     options.add("--source", sample_.source,
                 "Sentences to calibrate and score on, one on each line");
     options.add("--reference", sample_.references, "Their translations, for BLEU; may be repeated")
@@ -133,6 +135,7 @@ class PruneCommand final : public Command {
 
   void run(const Console& console) override {
     const double asked = asked_sparsity();
+    input_.path = locate_model(input_.path, console.err);
     output_.check(input_.path);
     for (const auto& examples : {sample_.data, sample_.source}) output_.check_spares(examples);
     for (const auto& references : sample_.references) output_.check_spares(references);
@@ -143,6 +146,8 @@ class PruneCommand final : public Command {
     } else if (!sample_.references.empty() || sample_.count > 0 || sample_.limit > 0 ||
                !allocation_.empty()) {
       fail_input("--reference, --samples, --limit and --allocation need --data or --source");
+    } else if (class_names_.is_given()) {
+      fail_input("--class-names needs --data");
     } else if (!sample_.columns.empty() || !sample_.tokenize.empty()) {
       fail_input("--columns and --tokenize need --source");
     } else {
@@ -201,6 +206,7 @@ class PruneCommand final : public Command {
     const WeightFile weights = import_weights(input_, console.err);
     output_.check_writable(weights);
     const std::unique_ptr<Model> model = model_of(weights, console);
+    class_names_.apply(*model, console);
     model->network().move_to(console.device);
     Json output = Json::object({});
     std::string written;
@@ -318,6 +324,7 @@ class PruneCommand final : public Command {
   std::vector<std::string> included_;
   std::vector<std::string> excluded_;
   SampleRequest sample_;
+  ClassNamesOption class_names_;
   std::string allocation_;
   int64_t seed_ = 0;
 };

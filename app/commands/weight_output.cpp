@@ -86,7 +86,7 @@ WriteOptions WeightOutput::options() const {
 std::string WeightOutput::write(const WeightFile& file, const Console& console,
                                 Json& result) const {
   if (is_folder_for(file)) {
-    write_model_folder(path_, file, options());
+    write_model_folder(path_, file, options(), console.err);
   } else {
     write_weight_file(path_, file, options());
     if (format_ == "dense" && !path_.has_extension() && fs::is_regular_file(path_)) {

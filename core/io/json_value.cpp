@@ -105,6 +105,10 @@ bool JsonValue::is_object() const {
   return place_->value->is_object();
 }
 
+bool JsonValue::is_list() const {
+  return place_->value->is_array();
+}
+
 std::string JsonValue::text() const {
   return place_->expect(place_->value->is_string(), "a string").get<std::string>();
 }
@@ -130,6 +134,13 @@ std::vector<int64_t> JsonValue::integers() const {
   return numbers;
 }
 
+std::vector<double> JsonValue::numbers() const {
+  if (!is_list()) return {number()};
+  std::vector<double> found;
+  for (const JsonValue& item : items()) found.push_back(item.number());
+  return found;
+}
+
 std::string json_string(std::string_view text) {
   return nlohmann::json(text).dump(-1, ' ', false, nlohmann::json::error_handler_t::replace);
 }
@@ -138,13 +149,18 @@ std::string with_json_members(std::string_view text, std::string_view changes) {
   if (!JsonValue::parse(text, "the stored settings").is_object()) {
     fail_input("the stored settings must be an object");
   }
-  auto object = nlohmann::json::parse(text);
+  const auto original = nlohmann::json::parse(text);
+  auto object = original;
   const auto members = nlohmann::json::parse(changes);
   for (const auto& [key, value] : members.items()) {
-    object.erase(key);
-    if (!value.is_null()) object[key] = value;
+    const nlohmann::json::json_pointer place("/" + key);
+    if (!object.contains(place.parent_pointer())) continue;
+    nlohmann::json& owner = object[place.parent_pointer()];
+    if (!owner.is_object()) continue;
+    owner.erase(place.back());
+    if (!value.is_null()) owner[place.back()] = value;
   }
-  return object.dump(2) + '\n';
+  return object == original ? std::string(text) : object.dump(2) + '\n';
 }
 
 }  // namespace shflbw

@@ -24,11 +24,14 @@ class JsonValue {
   std::vector<JsonValue> items() const;
 
   bool is_object() const;
+  bool is_list() const;
   std::string text() const;
   bool boolean() const;
   double number() const;
   int64_t integer() const;
   std::vector<int64_t> integers() const;
+  /// One number stands for a list of one.
+  std::vector<double> numbers() const;
 
  private:
   struct Place;
@@ -42,7 +45,8 @@ class JsonValue {
 std::string json_string(std::string_view text);
 
 /// The JSON object `text` with each member of the object `changes` in place of its own. A null
-/// removes the member.
+/// removes the member, and the key "a/b" is the member b of the object a, if there is one. Where
+/// nothing changes, neither does the text.
 std::string with_json_members(std::string_view text, std::string_view changes);
 
 }  // namespace shflbw

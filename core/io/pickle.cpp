@@ -54,6 +54,7 @@ class PickleMachine {
     using enum Opcode;
     switch (opcode) {
       case kBinInt: return push_integer(reader_.read<int32_t>());
+      case kNewTrue: return push({.integer = 1});
       case kBinInt1: return push_integer(reader_.read<uint8_t>());
       case kBinInt2: return push_integer(reader_.read<uint16_t>());
       case kLong1: return push_long(take_sized<uint8_t>());
@@ -69,7 +70,6 @@ class PickleMachine {
       case kByteArray8: return push_text(take_sized<uint64_t>());
       case kBinFloat: reader_.take(sizeof(double)); return push(opaque_);
       case kNone:
-      case kNewTrue:
       case kNewFalse:
       case kEmptySet: return push(opaque_);
       default: return false;
@@ -119,7 +119,7 @@ class PickleMachine {
       case kFrame: reader_.take(sizeof(uint64_t)); break;
       case kMark: marks_.push_back(stack_.size()); break;
       case kDup: push(top()); break;
-      case kBuild:  // An object's state is dropped.
+      case kBuild: return extend(Kind::kCall, pop(1));
       case kPop: pop(1); break;
       case kAddItems:
       case kPopMark: pop_to_mark(); break;

@@ -15,6 +15,7 @@ namespace shflbw {
 struct PickleValue {
   enum class Kind : uint8_t {
     /// None, a float, a set, an object built with __new__: anything that no weight depends on.
+    /// True has 1 as its `integer`.
     kOpaque,
     kInteger,
     /// Text or bytes.
@@ -25,7 +26,7 @@ struct PickleValue {
     kDict,
     /// A function or class: `text` is its name, and the only item its module.
     kGlobal,
-    /// `items` are the function and its list of arguments.
+    /// `items` are the function, its list of arguments, and any state that the result was given.
     kCall,
     /// The only item is the id of something stored outside the pickle.
     kPersistent,

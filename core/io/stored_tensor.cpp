@@ -23,7 +23,7 @@ void decode_as(const char* source, void* target, int64_t count) {
   }
 }
 
-constexpr std::array<StoredType, 11> kStoredTypes = {{
+constexpr std::array<StoredType, 14> kStoredTypes = {{
     {"F32", "FloatStorage", 4, DType::kF32, decode_as<uint32_t>},
     {"F16", "HalfStorage", 2, DType::kF16, decode_as<uint16_t>},
     {"BF16", "BFloat16Storage", 2, DType::kBF16, decode_as<uint16_t>},
@@ -34,6 +34,9 @@ constexpr std::array<StoredType, 11> kStoredTypes = {{
     {"I16", "ShortStorage", 2, DType::kI32, decode_as<std::int16_t, int32_t>},
     {"I8", "CharStorage", 1, DType::kI32, decode_as<std::int8_t, int32_t>},
     {"BOOL", "BoolStorage", 1, DType::kU8, decode_as<uint8_t>},
+    {"U16", "uint16", 2, DType::kI32, decode_as<uint16_t, int32_t>},
+    {"U32", "uint32", 4, DType::kI64, decode_as<uint32_t, int64_t>},
+    {"U64", "uint64", 8, DType::kI64, decode_as<int64_t>},
     {"I8", "CharStorage", 1, DType::kI8, decode_as<uint8_t>},
 }};
 

@@ -12,6 +12,7 @@ namespace shflbw {
 /// An element type of a file, and the type that it has once read.
 struct StoredType {
   std::string_view safetensors_name;
+  /// Or the dtype, for a type that is saved in an untyped storage.
   std::string_view torch_storage;
   int64_t bytes;
   DType dtype;

@@ -38,6 +38,10 @@ WeightFile gather_weights(const PickleValue& root, std::string& part,
       file.aliases[name] = first->second;
       continue;
     }
+    if (view.array != nullptr) {
+      file.tensors[name] = view.gather(view.array_bytes(), name, budget);
+      continue;
+    }
     const auto [storage, is_unread] = storages.try_emplace(view.storage.key);
     if (is_unread) storage->second = read_storage(view.storage.key);
     file.tensors[name] = view.gather(storage->second, name, budget);
@@ -90,7 +94,9 @@ WeightFile parse_legacy_form(std::string_view bytes, std::string& part, MemoryBu
     if (!declared.contains(key->text)) fail_input("storage '{}' has no type", key->text);
     // The cap keeps the product from overflowing; a count above it fails in any case.
     const uint64_t count = std::min<uint64_t>(reader.read<uint64_t>(), bytes.size());
-    storages[key->text] = reader.take(count * declared.at(key->text).type().bytes);
+    const TorchStorage& storage = declared.at(key->text);
+    const bool counts_bytes = storage.type_name == "UntypedStorage";
+    storages[key->text] = reader.take(counts_bytes ? count : count * storage.type().bytes);
   }
   const auto read_storage = [&](std::string_view key) {
     if (!storages.contains(key)) fail_input("storage '{}' is missing", key);

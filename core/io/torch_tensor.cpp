@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <map>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/torch_tensor.h>
@@ -33,6 +34,41 @@ bool fits_storage(const TorchView& view, int64_t elements) {
     overflow |= __builtin_add_overflow(last, reach, &last);
   }
   return !overflow && last < elements;
+}
+
+/// Null unless `value` has so many items, and likewise further down.
+const PickleValue* item_at(const PickleValue* value, std::initializer_list<size_t> path) {
+  for (const size_t index : path) {
+    if (value == nullptr || index >= value->items.size()) return nullptr;
+    value = value->items[index];
+  }
+  return value;
+}
+
+/// The state of an array is (version, shape, dtype, whether columns come first, bytes).
+TorchView view_of_array(const PickleValue* array, std::string_view name) {
+  static const std::map<std::string_view, std::string_view> storages = {
+      {"f2", "HalfStorage"}, {"f4", "FloatStorage"}, {"f8", "DoubleStorage"},
+      {"i1", "CharStorage"}, {"i2", "ShortStorage"}, {"i4", "IntStorage"},
+      {"i8", "LongStorage"}, {"u1", "ByteStorage"},  {"b1", "BoolStorage"}};
+  const PickleValue* state = item_at(array, {2});
+  const PickleValue* type = item_at(state, {2, 1, 0});
+  const PickleValue* values = item_at(state, {4});
+  if (type == nullptr || values == nullptr || !storages.contains(type->text)) {
+    fail_input("tensor '{}' was saved from a device in a form that cannot be read; save its .cpu()",
+               name);
+  }
+  TorchView view{{"", storages.at(type->text)}, 0, counts_of(*state->items[1], name), {}, values};
+  checked_element_count(name, view.shape);
+  const size_t rank = view.shape.size();
+  view.strides.resize(rank);
+  int64_t stride = 1;
+  for (size_t i = 0; i < rank; ++i) {
+    const size_t axis = state->items[3]->integer != 0 ? i : rank - 1 - i;
+    view.strides[axis] = stride;
+    stride *= view.shape[axis];
+  }
+  return view;
 }
 
 }  // namespace
@@ -70,8 +106,9 @@ TorchView TorchView::from(const PickleValue& value, std::string_view name) {
   const PickleValue* call_arguments = value.items[1];
   for (int wrappers = 0; wrappers < kMaxTensorWrappers; ++wrappers) {
     const auto& arguments = call_arguments->items;
-    if (function->text.starts_with("_rebuild_parameter") && !arguments.empty() &&
-        is_tensor(*arguments[0])) {
+    const bool wraps = function->text.starts_with("_rebuild_parameter") ||
+                       function->text == "_rebuild_device_tensor_from_cpu_tensor";
+    if (wraps && !arguments.empty() && is_tensor(*arguments[0])) {
       function = arguments[0]->items[0];
       call_arguments = arguments[0]->items[1];
     } else if (function->text.starts_with("_rebuild_from_type") && arguments.size() > 2) {
@@ -79,7 +116,13 @@ TorchView TorchView::from(const PickleValue& value, std::string_view name) {
       call_arguments = arguments[2];
     }
   }
-  if (function->text != "_rebuild_tensor" && function->text != "_rebuild_tensor_v2") {
+  if (function->text == "_rebuild_device_tensor_from_numpy" ||
+      function->text == "_rebuild_xla_tensor") {
+    return view_of_array(item_at(call_arguments, {0}), name);
+  }
+  const bool names_type = function->text == "_rebuild_tensor_v3";
+  if (function->text != "_rebuild_tensor" && function->text != "_rebuild_tensor_v2" &&
+      !names_type) {
     fail_input(
         "tensor '{}' is of an unsupported kind ({}); save it as a plain float32, float16 or "
         "bfloat16 tensor",
@@ -90,9 +133,27 @@ TorchView TorchView::from(const PickleValue& value, std::string_view name) {
   if (!storage || !is_count(arguments[1])) fail_input("tensor '{}' is malformed", name);
   TorchView view{*storage, arguments[1]->integer, counts_of(*arguments[2], name),
                  counts_of(*arguments[3], name)};
+  if (const PickleValue* type = item_at(call_arguments, {6}); names_type && type != nullptr)
+    view.storage.type_name = type->text;
   checked_element_count(name, view.shape);
   if (view.strides.size() != view.shape.size()) fail_input("tensor '{}' is malformed", name);
   return view;
+}
+
+std::string TorchView::array_bytes() const {
+  // Protocol 2 has no bytes, so they are text whose characters are Latin-1, stored in UTF-8.
+  const PickleValue* text = array->kind == PickleKind::kCall ? item_at(array, {1, 0}) : nullptr;
+  if (text == nullptr) return std::string(array->text);
+  std::string bytes;
+  for (const char byte : text->text) {
+    const bool continues = (byte & 0xC0) == 0x80 && !bytes.empty();
+    if (continues) {
+      bytes.back() = static_cast<char>((static_cast<uint8_t>(bytes.back()) << 6) | (byte & 0x3F));
+    } else {
+      bytes.push_back(byte);
+    }
+  }
+  return bytes;
 }
 
 Tensor TorchView::gather(std::string_view storage_bytes, std::string_view name,

@@ -31,11 +31,16 @@ struct TorchView {
   int64_t offset = 0;
   Shape shape;
   Shape strides;
+  /// Older PyTorch saves a tensor on XLA as a NumPy array, whose values are in the pickle.
+  const PickleValue* array = nullptr;
 
   /// Whether `value` is a tensor or a parameter of any kind.
   static bool is_tensor(const PickleValue& value);
   /// Throws an InputError about `name` for a sparse, quantised or malformed tensor.
   static TorchView from(const PickleValue& value, std::string_view name);
+
+  /// The storage of a view that has an `array`.
+  std::string array_bytes() const;
 
   /// A contiguous copy, after checking that the view lies inside `storage_bytes`.
   Tensor gather(std::string_view storage_bytes, std::string_view name, MemoryBudget& budget) const;

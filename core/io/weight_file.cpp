@@ -167,7 +167,7 @@ WeightFile decode_weights(Safetensors stored, Packed packed, MemoryBudget budget
 
   const int version = parse_format_version(metadata.at(kVersionKey));
   // Writing decides anew whether bytes are balanced.
-  file.format_version = std::min(version, kBalancedVersion - 1);
+  file.format_version = version == kBalancedVersion ? version - 1 : version;
   for (const auto& [key, text] : metadata) {
     if (key.starts_with(kAssetPrefix)) {
       file.assets[key.substr(kAssetPrefix.size())] = from_base64(text, key);

@@ -18,7 +18,7 @@
 namespace shflbw {
 
 /// The newest version that this build reads.
-inline constexpr int kFormatVersion = 3;
+inline constexpr int kFormatVersion = 4;
 
 /// A checkpoint is a model file with further tensors, masks, metadata and assets under this prefix.
 inline constexpr std::string_view kTrainingPrefix = "training.";

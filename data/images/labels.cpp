@@ -64,7 +64,8 @@ void relabel_by_name(ImageSet& set, const std::vector<std::string>& names) {
     if (found.size() > 1) {
       fail_input(
           "{}: the class '{}' could be the model's label {} or {}, which have that name in common; "
-          "give the model names that differ with data.class_names, and call the folder by its own",
+          "give the model names that differ with --class-names or data.class_names, "
+          "and call the folder by its own",
           set.origin.string(), printable_text(name), found[0], found[1]);
     }
     if (found.empty()) {
@@ -74,8 +75,11 @@ void relabel_by_name(ImageSet& set, const std::vector<std::string>& names) {
     }
   }
   if (!unknown.empty()) {
-    fail_input("{}: the model has no class {}{}; its classes are {}", set.origin.string(),
-               some_of(unknown), note_on_odd_character(unknown.front()), some_of(names));
+    fail_input(
+        "{}: the model has no class {}{}; its classes are {}. If they are the same, rename the "
+        "model's with --class-names or data.class_names",
+        set.origin.string(), some_of(unknown), note_on_odd_character(unknown.front()),
+        some_of(names));
   }
   for (ImageSet::Example& example : set.examples) example.label = labels[example.label];
 }
@@ -94,7 +98,8 @@ std::vector<std::string> names_from_folders(const ImageSet& set, int64_t classes
   const auto say = [&](const std::string& how) {
     log << fmt::format(
         "warning: the model's classes have no names, so the folders of {} are matched {}. If it "
-        "was trained in another order, list the folders in that order in data.class_names\n",
+        "was trained in another order, list the folders in that order in --class-names or "
+        "data.class_names\n",
         printable_text(set.origin.string()), how);
   };
   const std::vector<int64_t> numbers = class_numbers(set.class_names);
@@ -115,7 +120,7 @@ std::vector<std::string> names_from_folders(const ImageSet& set, int64_t classes
   if (set.class_count() != classes) {
     fail_input(
         "{} has {} classes ({}) and the model has {} unnamed ones, so they cannot be matched; give "
-        "the model a file of its class names with data.class_names",
+        "the model a file of its class names with --class-names or data.class_names",
         set.origin.string(), set.class_count(), some_of(set.class_names), classes);
   }
   say("by sorted position: the labels from 0 on are " + some_of(set.class_names));

@@ -29,7 +29,18 @@ Region centred(ImageSize part, ImageSize whole) {
           round_to_even(static_cast<double>(whole.width - part.width) / 2), part};
 }
 
+// As timm rounds it.
+ImageSize covering(ImageSize box, ImageSize image) {
+  const auto height = static_cast<double>(image.height);
+  const auto width = static_cast<double>(image.width);
+  const double ratio =
+      std::min(height / static_cast<double>(box.height), width / static_cast<double>(box.width));
+  return {round_to_even(height / ratio), round_to_even(width / ratio)};
+}
+
 ImageSize size_before_crop(ImageSize image, const Preprocessing& preprocessing) {
+  if (const auto& box = preprocessing.resize_to)
+    return preprocessing.stretches ? *box : covering(*box, image);
   const auto [height, width] = preprocessing.size;
   const int64_t short_side = std::min(image.height, image.width);
   const ImageSize resized = {preprocessing.resize * image.height / short_side,

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include <shflbw/core/random.h>
@@ -25,6 +26,10 @@ struct Preprocessing {
   Exif exif = Exif::kIgnore;
   Filter filter = Filter::kBilinear;
   Centring centring = Centring::kEven;
+  /// In place of `resize`, and at least `size`: the image is scaled until it just covers this.
+  std::optional<ImageSize> resize_to = {};
+  /// With `resize_to`: the image gets exactly that size, whatever its shape.
+  bool stretches = false;
 
   int64_t channels() const { return std::ssize(mean); }
   int64_t input_values() const { return size.height * size.width * channels(); }

@@ -37,7 +37,8 @@ int64_t count_top_k(const Tensor& logits, const Tensor& labels, int64_t k) {
   return hits;
 }
 
-std::vector<ClassProbability> likeliest_classes(std::span<const float> logits, int64_t k) {
+std::vector<ClassProbability> likeliest_classes(std::span<const float> logits, int64_t k,
+                                                ClassOutputs outputs) {
   require(!logits.empty() && !has_nan_logit(logits),
           "the model's output is empty or holds a NaN; if f16 overflowed on a GPU, add "
           "--gpu-evaluation bf16");
@@ -51,7 +52,12 @@ std::vector<ClassProbability> likeliest_classes(std::span<const float> logits, i
   std::ranges::stable_sort(classes, std::greater(),
                            [&](const ClassProbability& entry) { return logits[entry.label]; });
   classes.resize(std::min(k, std::ssize(classes)));
-  for (ClassProbability& entry : classes) entry.probability /= total;
+  for (auto& [label, probability] : classes) {
+    const double logit = logits[label];
+    if (outputs == ClassOutputs::kSoftmax) probability /= total;
+    if (outputs == ClassOutputs::kSigmoid) probability = 1 / (1 + std::exp(-logit));
+    if (outputs == ClassOutputs::kRaw) probability = logit;
+  }
   return classes;
 }
 

@@ -16,7 +16,11 @@ struct ClassProbability {
   double probability = 0;
 };
 
-/// The k likeliest classes under the softmax of one example's logits, likeliest first.
-std::vector<ClassProbability> likeliest_classes(std::span<const float> logits, int64_t k);
+/// What turns logits into probabilities. Those of a regression stay as they are.
+enum class ClassOutputs : uint8_t { kSoftmax, kSigmoid, kRaw };
+
+/// The k likeliest classes by one example's logits, likeliest first.
+std::vector<ClassProbability> likeliest_classes(std::span<const float> logits, int64_t k,
+                                                ClassOutputs outputs = ClassOutputs::kSoftmax);
 
 }  // namespace shflbw

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <array>
 
 #include <fmt/format.h>
 #include <nlohmann/json.hpp>
@@ -90,20 +91,27 @@ class SentencePieceTokenizer final : public Tokenizer {
   bool has_fallback_;
 };
 
-std::vector<std::string> parse_marian_pieces(const TokenizerFiles& files, const std::string& name) {
+nlohmann::json parse_marian_json(const TokenizerFiles& files, const std::string& name) {
   using Event = nlohmann::json::parse_event_t;
   const auto refuse_nesting = [&](int depth, Event /*event*/, nlohmann::json& /*value*/) {
     if (depth > 1) fail_input("{} is nested; it must map each piece to its number", name);
     return true;
   };
-  const auto json = nlohmann::json::parse(tokenizer_file(files, name), refuse_nesting,
-                                          /*allow_exceptions=*/false);
+  auto json = nlohmann::json::parse(tokenizer_file(files, name), refuse_nesting,
+                                    /*allow_exceptions=*/false);
   if (!json.is_object()) fail_input("{} is not a JSON object from pieces to numbers", name);
+  return json;
+}
+
+/// A number that no piece has gets an empty one.
+std::vector<std::string> parse_marian_pieces(const TokenizerFiles& files, const std::string& name) {
+  const nlohmann::json json = parse_marian_json(files, name);
   std::vector<std::string> pieces(json.size());
   for (const auto& [piece, id] : json.get_ref<const nlohmann::json::object_t&>()) {
-    if (!id.is_number_unsigned() || id.get<size_t>() >= pieces.size()) {
-      fail_input("{}: the number of '{}' must be from 0 to {}", name, piece, pieces.size() - 1);
+    if (!id.is_number_unsigned() || id.get<size_t>() >= kMaxVocabulary) {
+      fail_input("{}: the number of '{}' must be from 0 to {}", name, piece, kMaxVocabulary - 1);
     }
+    pieces.resize(std::max(pieces.size(), id.get<size_t>() + 1));
     pieces[id.get<size_t>()] = piece;
   }
   return pieces;
@@ -181,7 +189,7 @@ class MarianTokenizer final : public Tokenizer {
       : source_(files, "source.spm", "vocab.json"),
         target_(files, "target.spm",
                 files.bytes.contains("target_vocab.json") ? "target_vocab.json" : "vocab.json"),
-        has_spare_rows_(files.bytes.contains(TokenizerFiles::kSize)) {
+        has_spare_rows_(files.bytes.contains(TokenizerFiles::kSize) || has_vocabulary_gaps(files)) {
     if (source_.id("</s>") != target_.id("</s>")) {
       fail_input("vocab.json and target_vocab.json must give </s> the same number");
     }
@@ -241,6 +249,14 @@ class MarianTokenizer final : public Tokenizer {
 };
 
 }  // namespace
+
+bool has_vocabulary_gaps(const TokenizerFiles& files) {
+  return std::ranges::any_of(std::array{"vocab.json", "target_vocab.json"}, [&](const char* name) {
+    if (!files.bytes.contains(name)) return false;
+    const nlohmann::json json = parse_marian_json(files, name);
+    return std::ranges::any_of(json, [&](const nlohmann::json& id) { return id >= json.size(); });
+  });
+}
 
 std::unique_ptr<Tokenizer> make_sentencepiece_tokenizer(const TokenizerFiles& files) {
   return std::make_unique<SentencePieceTokenizer>(files);

@@ -83,6 +83,9 @@ class Tokenizer {
   virtual std::string decode(std::span<const int32_t> ids) const = 0;
 };
 
+/// Whether a Marian vocabulary skips a number.
+bool has_vocabulary_gaps(const TokenizerFiles& files);
+
 /// A leading tag such as ">>deu<<", which chooses the language of a multilingual model; or nothing.
 std::string_view language_tag(std::string_view text);
 

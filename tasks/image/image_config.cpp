@@ -41,6 +41,12 @@ Choices<Centring> centring_choices() {
   return {{"even", Centring::kEven}, {"down", Centring::kDown}};
 }
 
+Choices<ClassOutputs> outputs_choices() {
+  return {{"softmax", ClassOutputs::kSoftmax},
+          {"sigmoid", ClassOutputs::kSigmoid},
+          {"raw", ClassOutputs::kRaw}};
+}
+
 /// What is known, while a section is read, of the values that it leaves out.
 enum class Defaults : uint8_t {
   kUsual,
@@ -118,18 +124,45 @@ int64_t short_side(ImageSize size) {
   return std::min(size.height, size.width);
 }
 
+ImageSize read_image_size(const Section& section, const std::string& key, ImageSize fallback,
+                          Range range) {
+  std::vector<int64_t> sides = {fallback.height, fallback.width};
+  if (sides[0] == sides[1]) sides.pop_back();
+  sides = section.integers(key, sides, range);
+  if (sides.size() == 1 || sides.size() == 2) return {sides.front(), sides.back()};
+  if (section.ok()) section.fail(key, "must be one side, or [height, width]");
+  return fallback;
+}
+
+/// These keys are read only where they are given, so that older runs resume unchanged.
+void read_resize_to(const Section& section, const Preprocessing& fallback, bool is_pending,
+                    Preprocessing& result) {
+  const ImageSize size = result.size;
+  if (section.has("stretch")) result.stretches = section.flag("stretch", false);
+  if (section.has("resize_to")) {
+    result.resize_to = read_image_size(section, "resize_to", size, {1, 2 * kImageSides.high});
+  } else if (fallback.resize_to && !section.has("resize")) {
+    result.resize_to = {fallback.resize_to->height * size.height / fallback.size.height,
+                        fallback.resize_to->width * size.width / fallback.size.width};
+  } else if (result.stretches) {
+    const int64_t side = std::max(result.resize, short_side(size));
+    result.resize_to = {size.height * side / short_side(size),
+                        size.width * side / short_side(size)};
+  } else {
+    result.resize_to.reset();
+  }
+  const ImageSize scaled = result.resize_to.value_or(size);
+  if (!is_pending && (scaled.height < size.height || scaled.width < size.width)) {
+    section.fail("resize_to",
+                 fmt::format("must be at least the size, [{}, {}]", size.height, size.width));
+  }
+}
+
 /// `channels` is 0 while the defaults are pending.
 Preprocessing read_preprocessing(const Section& section, const Preprocessing& fallback,
                                  int64_t channels) {
   Preprocessing result = fallback;
-  std::vector<int64_t> sides = {fallback.size.height, fallback.size.width};
-  if (sides[0] == sides[1]) sides.pop_back();
-  sides = section.integers("size", sides, kImageSides);
-  if (sides.size() == 1 || sides.size() == 2) {
-    result.size = {sides.front(), sides.back()};
-  } else if (section.ok()) {
-    section.fail("size", "must be one side, or [height, width]");
-  }
+  result.size = read_image_size(section, "size", fallback.size, kImageSides);
   // At another size the centre crop keeps the same share: 73 for 64, as 256 for 224.
   const int64_t side = short_side(result.size);
   const int64_t usual_side = short_side(fallback.size);
@@ -138,6 +171,7 @@ Preprocessing read_preprocessing(const Section& section, const Preprocessing& fa
   if (channels > 0 && result.resize != 0 && result.resize < side) {
     section.fail("resize", fmt::format("must be 0, or at least the size, {}", side));
   }
+  read_resize_to(section, fallback, channels == 0, result);
   result.mean = read_per_channel(section, "mean", channels, result.mean, {0, 1});
   result.deviation = read_per_channel(section, "std", channels, result.deviation, {0, 1, false});
   result.exif = section.choice("exif", result.exif, exif_choices());
@@ -233,6 +267,9 @@ Json to_json(const Preprocessing& preprocessing) {
   if (preprocessing.centring != Preprocessing().centring) {
     json.set("centring", spelling_in(centring_choices(), preprocessing.centring));
   }
+  if (const auto& box = preprocessing.resize_to)
+    json.set("resize_to", std::vector{box->height, box->width});
+  if (preprocessing.stretches) json.set("stretch", true);
   return json;
 }
 
@@ -253,10 +290,13 @@ Json to_json(const ResNetConfig& network) {
 
 void describe_image_model(const ImageModelConfig& config, WeightFile& file) {
   const Preprocessing& input = config.preprocessing;
-  file.metadata[kModelConfigKey] = Json::object({{"model", to_json(config.network)},
-                                                 {"preprocessing", to_json(input)},
-                                                 {"class_names", config.class_names}})
-                                       .dump();
+  Json json = Json::object({{"model", to_json(config.network)},
+                            {"preprocessing", to_json(input)},
+                            {"class_names", config.class_names}});
+  const bool has_softmax = config.outputs == ClassOutputs::kSoftmax;
+  if (!has_softmax) json.set("outputs", spelling_in(outputs_choices(), config.outputs));
+  file.metadata[kModelConfigKey] = json.dump();
+  if (!has_softmax || input.resize_to) file.format_version = std::max(file.format_version, 4);
   if (is_wide(config.network) || input.filter != Preprocessing().filter ||
       input.centring != Preprocessing().centring) {
     file.format_version = std::max(file.format_version, 2);
@@ -278,6 +318,7 @@ ImageModelConfig read_image_model_config(const Section& root) {
   config.preprocessing =
       read_preprocessing(root.section("preprocessing"), {}, config.network.channels);
   config.class_names = root.texts("class_names");
+  config.outputs = root.choice("outputs", config.outputs, outputs_choices());
   if (!config.class_names.empty() && std::ssize(config.class_names) != config.network.classes) {
     root.fail("class_names", "must name each of the model's classes");
   }

@@ -10,6 +10,7 @@
 #include <shflbw/core/io/weight_file.h>
 #include <shflbw/data/images/formats.h>
 #include <shflbw/data/images/loader.h>
+#include <shflbw/data/metrics/top_k.h>
 #include <shflbw/models/resnet.h>
 #include <shflbw/tasks/config/config.h>
 
@@ -20,7 +21,8 @@ struct ImageModelConfig {
   ResNetConfig network;
   Preprocessing preprocessing;
   /// Empty if the classes have only numbers.
-  std::vector<std::string> class_names;
+  std::vector<std::string> class_names = {};
+  ClassOutputs outputs = ClassOutputs::kSoftmax;
 };
 
 struct ImageDataConfig {

@@ -6,6 +6,7 @@
 #include <shflbw/core/check.h>
 #include <shflbw/core/text/format.h>
 #include <shflbw/data/images/split_folders.h>
+#include <shflbw/tasks/image/image_classes.h>
 #include <shflbw/tasks/image/image_model.h>
 
 namespace shflbw {
@@ -41,6 +42,18 @@ std::string ImageModel::class_name(int32_t label) const {
   return config_.class_names.empty() ? std::to_string(label) : config_.class_names.at(label);
 }
 
+void ImageModel::name_classes(const std::filesystem::path& file, std::ostream& log) {
+  const ImageRunConfig request{.data = {.class_names_file = file}};
+  config_.class_names = settle_classes(request, config_, [] { return nullptr; }, log).names;
+}
+
+void ImageModel::warn_unless_softmax(std::ostream& log) const {
+  if (config_.outputs == ClassOutputs::kSoftmax) return;
+  log << "warning: this model's outputs are no softmax, but they are fitted and scored as one, "
+         "which "
+         "sees only their differences; shflbw.torch.compress takes a score of your own\n";
+}
+
 Tensor ImageModel::logits(const Tensor& images) const {
   const NoGrad no_grad;
   return network_->forward(images.to(network_->device())).value();
@@ -50,7 +63,7 @@ std::vector<ClassProbability> ImageModel::classify(const Image& image, int64_t t
   const Preprocessing& input = config_.preprocessing;
   const Tensor batch = Tensor::empty({1, input.size.height, input.size.width, input.channels()});
   preprocess(image, input, batch.data());
-  return likeliest_classes(logits(batch).to_vector(), top);
+  return likeliest_classes(logits(batch).to_vector(), top, config_.outputs);
 }
 
 Scores ImageModel::score(const ImageSet& set, const ImageLoaderOptions& options, Ranks& ranks,

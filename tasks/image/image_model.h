@@ -33,6 +33,11 @@ class ImageModel final : public Model {
   /// The label's number if the classes have no names.
   std::string class_name(int32_t label) const;
 
+  /// Gives the outputs the names in a file of class names, as data.class_names does.
+  void name_classes(const std::filesystem::path& file, std::ostream& log);
+  /// Training, reconstruction and scores all take the classes to exclude each other.
+  void warn_unless_softmax(std::ostream& log) const;
+
   /// Preprocessed images [N, H, W, C], on any device, to logits [N, classes].
   Tensor logits(const Tensor& images) const;
   std::vector<ClassProbability> classify(const Image& image, int64_t top) const;

@@ -73,6 +73,7 @@ Sample ImageModel::open_sample(const SampleRequest& request, std::ostream& log) 
   if (request.data.empty() || !request.source.empty() || !request.references.empty()) {
     fail_input("this model classifies images: give --data FOLDER, not --source or --reference");
   }
+  warn_unless_softmax(log);
   const ImageFormat format = detect_image_format(request.data);
   std::optional<ImageSplits> labelled = read_labelled(request.data, format, config_, log);
   const bool has_labels = labelled.has_value();

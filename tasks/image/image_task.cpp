@@ -199,6 +199,7 @@ class ImageSetup final : public TaskSetup {
     model.class_names = std::move(classes.names);
     needs_new_classifier_ = classes.needs_new_classifier;
     keeps_trained_classifier_ = initial && !needs_new_classifier_;
+    if (initial && keeps_trained_classifier_) model.outputs = initial->outputs;
     return std::make_unique<ImageModel>(std::move(model));
   }
 
@@ -209,6 +210,7 @@ class ImageSetup final : public TaskSetup {
 
   std::unique_ptr<Task> open(Model& model, const TaskContext& context) override {
     const auto& classifier = dynamic_cast<const ImageModel&>(model);
+    classifier.warn_unless_softmax(context.log);
     return std::make_unique<ImageTask>(classifier, read_splits(classifier.config(), context.log),
                                        config_.data.loader, context);
   }
@@ -232,14 +234,11 @@ class ImageSetup final : public TaskSetup {
     return read_image_set(data.dir, data.format, ImageSplit::kTrain);
   }
 
-  std::string advice_on_other_classes(const ImageModelConfig& model, const ImageSet& train) const {
+  std::string advice_on_other_classes(const ImageSet& train) const {
     if (!keeps_trained_classifier_) return "";
     if (!config_.data.class_names_file.empty())
       return ". Correct data.class_names, or leave it out";
-    return fmt::format("{}. To train a new classifier instead, set 'model.classes: {}'",
-                       model.class_names.empty()
-                           ? ""
-                           : ". If they are the same, rename the model's with data.class_names",
+    return fmt::format(". To train a new classifier instead, set 'model.classes: {}'",
                        train.class_count());
   }
 
@@ -248,7 +247,7 @@ class ImageSetup final : public TaskSetup {
     ImageSplits splits{.train = train_ ? *std::exchange(train_, {}) : read_training_set()};
     splits.test = read_image_set(data.test_dir.empty() ? data.dir : data.test_dir, data.format,
                                  ImageSplit::kTest);
-    splits.label_for(model, log, advice_on_other_classes(model, splits.train));
+    splits.label_for(model, log, advice_on_other_classes(splits.train));
     warn_of_classes_without_images(splits.train, log);
     splits.validation = hold_out(splits.train, data.validation);
     if (splits.has_one_source() && data.validation > 0) {

@@ -1,4 +1,5 @@
 #include <ostream>
+#include <utility>
 
 #include <shflbw/core/check.h>
 #include <shflbw/core/io/diagnosis.h>
@@ -7,6 +8,7 @@
 #include <shflbw/models/name_map.h>
 #include <shflbw/tasks/import/folder_json.h>
 #include <shflbw/tasks/import/foreign_weights.h>
+#include <shflbw/tasks/import/hub_cache.h>
 #include <shflbw/tasks/import/marian.h>
 #include <shflbw/tasks/import/resnet_folder.h>
 #include <shflbw/tasks/import/resnet_shape.h>
@@ -22,9 +24,9 @@ WeightFile read_model_folder(const fs::path& folder) {
                kFolderConfig);
   }
   const JsonValue config = read_folder_json(folder / kFolderConfig);
-  if (is_timm_config(config)) return read_resnet_folder(folder, config);
+  if (is_timm_config(config)) return read_resnet_folder(folder);
   const std::string type = config["model_type"].text();
-  if (type == "resnet") return read_resnet_folder(folder, config);
+  if (type == "resnet") return read_resnet_folder(folder);
   if (type == "marian") return read_marian_folder(folder);
   fail_input(
       "{}: model_type is '{}', but only 'marian' and 'resnet' can be run; 'shflbw prune' without "
@@ -32,11 +34,10 @@ WeightFile read_model_folder(const fs::path& folder) {
       (folder / kFolderConfig).string(), type);
 }
 
-void warn_of_notes(WeightFile& file, const fs::path& path, std::ostream& log) {
-  for (const std::string& note : file.notes) {
+void warn_of_notes(const std::vector<std::string>& notes, const fs::path& path, std::ostream& log) {
+  for (const std::string& note : notes) {
     log << fmt::format("warning: {}: {}\n", path.string(), printable_text(note));
   }
-  file.notes.clear();
 }
 
 }  // namespace
@@ -44,15 +45,16 @@ void warn_of_notes(WeightFile& file, const fs::path& path, std::ostream& log) {
 WeightFile read_weights(const WeightSource& source, std::ostream& log) {
   std::error_code error;
   WeightFile file;
-  if (!fs::is_directory(source.path, error)) {
+  const fs::path path = locate_model(source.path, log);
+  if (!fs::is_directory(path, error)) {
     file = read_weight_file(source.path, source.part);
     naming_file(source.path, [&] { fold_torch_masks(file); });
   } else if (source.part.empty()) {
-    file = read_model_folder(source.path);
+    file = read_model_folder(path);
   } else {
     fail_input("{}: a folder has no parts; leave '{}' out", source.path.string(), source.part);
   }
-  warn_of_notes(file, source.path, log);
+  warn_of_notes(std::exchange(file.notes, {}), source.path, log);
   return file;
 }
 
@@ -71,7 +73,7 @@ WeightFile import_weights(const WeightSource& source, std::ostream& log) {
         "the {} beside it is not read; give the folder to use its preprocessing and class names",
         kFolderConfig));
   }
-  warn_of_notes(file, source.path, log);
+  warn_of_notes(std::exchange(file.notes, {}), source.path, log);
   return file;
 }
 
@@ -80,9 +82,9 @@ bool came_from_folder(const WeightFile& model) {
 }
 
 void write_model_folder(const fs::path& folder, const WeightFile& model,
-                        const WriteOptions& options) {
+                        const WriteOptions& options, std::ostream& log) {
   const auto write = came_from_marian(model) ? write_marian_folder : write_resnet_folder;
-  write(folder, model, options);
+  warn_of_notes(write(folder, model, options), folder, log);
 }
 
 }  // namespace shflbw

@@ -16,8 +16,8 @@ struct WeightSource {
   std::string part = {};
 };
 
-/// A file's tensors under the names they have there. A folder reads as a whole model. What was
-/// chosen or left out goes to `log`, as warnings.
+/// A file's tensors under the names they have there. A folder or a hub name reads as a whole model.
+/// What was chosen or left out goes to `log`, as warnings.
 WeightFile read_weights(const WeightSource& source, std::ostream& log);
 
 /// The same under our models' names, for load_state: what `model.init` and `import` start from.
@@ -27,6 +27,6 @@ WeightFile import_weights(const WeightSource& source, std::ostream& log);
 /// Whether the model can go back into a folder like the one that it came from.
 bool came_from_folder(const WeightFile& model);
 void write_model_folder(const std::filesystem::path& folder, const WeightFile& model,
-                        const WriteOptions& options);
+                        const WriteOptions& options, std::ostream& log);
 
 }  // namespace shflbw

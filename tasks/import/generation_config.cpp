@@ -43,6 +43,9 @@ constexpr auto kUnfollowedSettings = std::to_array<UnfollowedSetting>({
     {"num_return_sequences", 1},
 });
 
+constexpr std::array kSamplingSettings = {
+    "temperature", "top_k", "top_p", "top_h", "min_p", "typical_p", "epsilon_cutoff", "eta_cutoff"};
+
 /// Nothing if `read` finds a value of another type.
 template <class Read>
 auto if_of_type(const Read& read) -> std::optional<decltype(read())> {
@@ -74,8 +77,7 @@ std::vector<std::string> ignored_settings(const JsonValue& settings, const Speci
     }
   }
   if (settings.has("do_sample") && !setting_is(settings["do_sample"], 0)) {
-    for (const char* key : {"temperature", "top_k", "top_p", "top_h", "min_p", "typical_p",
-                            "epsilon_cutoff", "eta_cutoff"}) {
+    for (const char* key : kSamplingSettings) {
       if (settings.has(key)) ignored.emplace_back(key);
     }
   }
@@ -132,6 +134,37 @@ GenerationSettings read_generation_settings(const JsonValue& settings,
   if (!renormalizes) std::erase(banned, std::to_string(special.start));
   if (!banned.empty()) decode.set("banned_tokens", banned);
   return {decode, ignored_settings(settings, special)};
+}
+
+void accept_generation_keys(FolderSettings& settings) {
+  for (const UnfollowedSetting& setting : kUnfollowedSettings) settings.accept(setting.key);
+  for (const char* key : kSamplingSettings) settings.accept(key);
+  settings.accept(
+      "decoder_start_token_id eos_token_id forced_eos_token_id num_beams length_penalty "
+      "early_stopping no_repeat_ngram_size renormalize_logits bad_words_ids suppress_tokens "
+      "begin_suppress_tokens");
+  // These change the speed or the form of the result, but not its tokens.
+  settings.accept(
+      "transformers_version bos_token_id pad_token_id use_cache cache_implementation cache_config "
+      "output_attentions output_hidden_states output_scores output_logits return_dict_in_generate "
+      "remove_invalid_values low_memory compile_config disable_compile");
+}
+
+Json generation_changes(const BeamOptions& before, const BeamOptions& after) {
+  using Stop = BeamOptions::Stop;
+  Json changes = Json::object();
+  if (after.beam != before.beam) changes.set("num_beams", after.beam);
+  if (after.length_penalty != before.length_penalty)
+    changes.set("length_penalty", after.length_penalty);
+  if (after.stop != before.stop || after.beam != before.beam) {
+    changes.set("early_stopping", after.stop == Stop::kWhenHopeless
+                                      ? Json("never")
+                                      : Json(after.stop == Stop::kAtOnce && after.beam > 1));
+  }
+  if (after.no_repeat_ngram != before.no_repeat_ngram)
+    changes.set("no_repeat_ngram_size", after.no_repeat_ngram);
+  if (after.renormalize != before.renormalize) changes.set("renormalize_logits", after.renormalize);
+  return changes;
 }
 
 }  // namespace shflbw

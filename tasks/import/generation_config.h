@@ -8,6 +8,8 @@
 #include <shflbw/core/io/json.h>
 #include <shflbw/core/io/json_value.h>
 #include <shflbw/data/text/tokenizer.h>
+#include <shflbw/models/beam_search.h>
+#include <shflbw/tasks/import/folder_settings.h>
 
 namespace shflbw {
 
@@ -20,5 +22,11 @@ struct GenerationSettings {
 /// `settings` is a generation_config.json, or the config.json of a folder that has none.
 GenerationSettings read_generation_settings(const JsonValue& settings,
                                             const SpecialTokens& special);
+
+/// Accepts every key of generation that we know, whether it is followed or not.
+void accept_generation_keys(FolderSettings& settings);
+
+/// The members of a generation_config.json that turn the search `before` into `after`.
+Json generation_changes(const BeamOptions& before, const BeamOptions& after);
 
 }  // namespace shflbw

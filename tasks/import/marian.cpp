@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <array>
 
 #include <fmt/format.h>
@@ -116,8 +117,16 @@ class MarianConfig {
 
   Json decode(const SpecialTokens& special, std::vector<std::string>& notes) const {
     const bool has_own_file = fs::exists(folder_ / kMarianGeneration);
-    auto [decode, ignored] = read_generation_settings(
-        has_own_file ? read_folder_json(folder_ / kMarianGeneration) : config_, special);
+    const JsonValue generation =
+        has_own_file ? read_folder_json(folder_ / kMarianGeneration) : config_;
+    auto [decode, ignored] = read_generation_settings(generation, special);
+    if (has_own_file) {
+      FolderSettings settings(generation);
+      accept_generation_keys(settings);
+      std::ranges::copy(settings.unfollowed(), std::back_inserter(ignored));
+    }
+    if (const std::vector<std::string> unknown = unknown_keys(); !unknown.empty())
+      notes.push_back(fmt::format("ignored in {}: {}", kFolderConfig, fmt::join(unknown, ", ")));
     if (!ignored.empty()) {
       const bool limits_length =
           ignored.front() == "max_length" || ignored.front() == "max_new_tokens";
@@ -151,6 +160,24 @@ class MarianConfig {
     fail_input("{}: {}", (folder_ / kFolderConfig).string(), reason);
   }
 
+  std::vector<std::string> unknown_keys() const {
+    FolderSettings settings(config_);
+    settings.accept_transformers_keys();
+    accept_generation_keys(settings);
+    settings.accept(
+        "d_model encoder_layers decoder_layers encoder_ffn_dim decoder_ffn_dim activation_function "
+        "encoder_attention_heads decoder_attention_heads scale_embedding tie_word_embeddings "
+        "share_encoder_decoder_embeddings max_position_embeddings dropout attention_dropout "
+        "activation_dropout");
+    // These show in the tensors, matter only in training, or are no longer read by transformers.
+    settings.accept(
+        "vocab_size decoder_vocab_size num_hidden_layers init_std encoder_layerdrop "
+        "decoder_layerdrop classifier_dropout classif_dropout add_bias_logits add_final_layer_norm "
+        "normalize_before normalize_embedding static_position_embeddings extra_pos_embeddings "
+        "force_bos_token_to_be_generated do_blenderbot_90_layernorm");
+    return settings.unfollowed();
+  }
+
   bool flag(const std::string& key, bool fallback) const {
     return config_.has(key) ? config_[key].boolean() : fallback;
   }
@@ -181,6 +208,46 @@ class MarianConfig {
   JsonValue config_;
 };
 
+TextSettings marian_settings(const std::string& config) {
+  return read_text_settings("transformer", Config::parse(config, "the model's config").root());
+}
+
+/// The members of config.json that a run can change without changing a tensor's shape.
+Json marian_model_changes(const JsonValue& model, std::vector<std::string>& notes) {
+  if (model["norm"].text() != "post" || model["positions"].text() != "marian")
+    notes.emplace_back("transformers cannot follow this model.norm and model.positions");
+  const char* decoder_heads = model.has("decoder_heads") ? "decoder_heads" : "heads";
+  Json changes = Json::object({{"activation_function", model["activation"].text()},
+                               {"encoder_attention_heads", model["heads"].integer()},
+                               {"decoder_attention_heads", model[decoder_heads].integer()},
+                               {"scale_embedding", model["scale_embeddings"].boolean()}});
+  for (const char* key : {"dropout", "attention_dropout", "activation_dropout"})
+    changes.set(key, model[key].number());
+  return changes;
+}
+
+/// Rewrites the settings that `model` has outdated, and returns notes on what they cannot say.
+std::vector<std::string> update_marian_files(const WeightFile& model, const SpecialTokens& special,
+                                             std::map<std::string, std::string>& files) {
+  std::vector<std::string> notes;
+  const TextSettings present = marian_settings(model.metadata.at(kModelConfigKey));
+  const JsonValue resolved = JsonValue::parse(present.config.dump(), "the model's config");
+  std::string& config = files.at(kFolderConfig);
+  config = with_json_members(config, marian_model_changes(resolved["model"], notes).dump());
+
+  std::string& generation =
+      files.contains(kMarianGeneration) ? files.at(kMarianGeneration) : config;
+  const Json decode =
+      read_generation_settings(JsonValue::parse(generation, kMarianGeneration), special).decode;
+  const BeamOptions before =
+      marian_settings(Json::object({{"decode", decode}}).dump()).decoding.search;
+  const BeamOptions& after = present.decoding.search;
+  generation = with_json_members(generation, generation_changes(before, after).dump());
+  if (after.banned_sequences != before.banned_sequences || after.length_norm != before.length_norm)
+    notes.emplace_back("the folder keeps its own banned tokens and length norm, not the model's");
+  return notes;
+}
+
 }  // namespace
 
 WeightFile read_marian_folder(const fs::path& folder) {
@@ -207,9 +274,8 @@ WeightFile read_marian_folder(const fs::path& folder) {
                                         .dump();
   tokenizer.store(model);
   // `export` and `prune` write this config as it is, without a model to describe it.
-  const Config stored = Config::parse(model.metadata[kModelConfigKey], folder.string());
   model.format_version =
-      text_format_version(read_text_settings("transformer", stored.root()), tokenizer);
+      text_format_version(marian_settings(model.metadata[kModelConfigKey]), tokenizer);
   for (const char* name : kMarianSettings) {
     if (!fs::exists(folder / name)) continue;
     model.assets[settings_asset(name)] = read_file(folder / name, kMaxFolderJsonBytes);
@@ -221,18 +287,24 @@ bool came_from_marian(const WeightFile& model) {
   return model.assets.contains(settings_asset(kFolderConfig));
 }
 
-void write_marian_folder(const fs::path& folder, const WeightFile& model,
-                         const WriteOptions& options) {
-  write_weight_file(folder / "model.safetensors", model, options);
+std::vector<std::string> write_marian_folder(const fs::path& folder, const WeightFile& model,
+                                             const WriteOptions& options) {
+  // Only known names are written: a name from the file could lead out of the folder.
+  std::map<std::string, std::string> files;
   for (const char* name : kMarianSettings) {
     const auto asset = model.assets.find(settings_asset(name));
-    if (asset != model.assets.end()) write_file(folder / name, asset->second);
+    if (asset != model.assets.end()) files[name] = asset->second;
   }
-  // Only known names are written: a name from the file could lead out of the folder.
   const TokenizerFiles tokenizer = TokenizerFiles::restore(model).value_or(TokenizerFiles());
+  std::vector<std::string> notes =
+      update_marian_files(model, make_tokenizer(tokenizer, "the model")->special_tokens(), files);
+  files.at(kFolderConfig) = with_stored_type(files.at(kFolderConfig), model, options);
+  write_weight_file(folder / "model.safetensors", model, options);
+  for (const auto& [name, text] : files) write_file(folder / name, text);
   for (const char* name : {"source.spm", "target.spm", "vocab.json", "target_vocab.json"}) {
     if (tokenizer.bytes.contains(name)) write_file(folder / name, tokenizer.bytes.at(name));
   }
+  return notes;
 }
 
 }  // namespace shflbw

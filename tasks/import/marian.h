@@ -13,8 +13,9 @@ WeightFile read_marian_folder(const std::filesystem::path& folder);
 
 bool came_from_marian(const WeightFile& model);
 
-/// A folder for from_pretrained: dense weights, and the other files as they came.
-void write_marian_folder(const std::filesystem::path& folder, const WeightFile& model,
-                         const WriteOptions& options);
+/// A folder for from_pretrained: dense weights, and the other files with the model's present
+/// settings. Returns notes on what they cannot express.
+std::vector<std::string> write_marian_folder(const std::filesystem::path& folder,
+                                             const WeightFile& model, const WriteOptions& options);
 
 }  // namespace shflbw

@@ -9,9 +9,8 @@
 
 namespace shflbw {
 
-/// A whole model: weights under our names, preprocessing, class names and the way back. `config` is
-/// the folder's config.json.
-WeightFile read_resnet_folder(const std::filesystem::path& folder, const JsonValue& config);
+/// A whole model: weights under our names, preprocessing, class names and the way back.
+WeightFile read_resnet_folder(const std::filesystem::path& folder);
 
 /// Whether `config` is one that timm wrote, of any architecture.
 bool is_timm_config(const JsonValue& config);
@@ -19,8 +18,8 @@ bool is_timm_config(const JsonValue& config);
 bool came_from_resnet_folder(const WeightFile& model);
 
 /// A folder for the library that it came from: dense weights, and its settings with the model's
-/// present classes.
-void write_resnet_folder(const std::filesystem::path& folder, const WeightFile& model,
-                         const WriteOptions& options);
+/// present classes and preprocessing. Returns notes on what the settings cannot express.
+std::vector<std::string> write_resnet_folder(const std::filesystem::path& folder,
+                                             const WeightFile& model, const WriteOptions& options);
 
 }  // namespace shflbw

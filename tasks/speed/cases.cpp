@@ -26,4 +26,17 @@ BenchCase parse_bench_shape(const std::string& text) {
   return linear_case(extents[0], extents[1], extents[2]);
 }
 
+BenchCase case_for_weight(const std::string& name, const Shape& shape, int64_t batch_size) {
+  constexpr int64_t kTokens = 128;
+  constexpr int64_t kSide = 14;
+  if (shape.size() != 4)
+    return {name, shape[0], {batch_size * kTokens, element_count(shape) / shape[0]}, {}};
+  const int64_t height = std::max(kSide, shape[2]);
+  const int64_t width = std::max(kSide, shape[3]);
+  return {name,
+          shape[0],
+          {batch_size, height, width, shape[1]},
+          ConvGeometry{shape[2], shape[3], 1, (std::min(shape[2], shape[3]) - 1) / 2}};
+}
+
 }  // namespace shflbw

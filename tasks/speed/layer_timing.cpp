@@ -77,9 +77,10 @@ Mask random_bench_mask(int64_t rows, int64_t columns, const BenchSettings& setti
   return mask;
 }
 
-BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings) {
+BenchLayer::BenchLayer(const BenchCase& layer, const BenchSettings& settings, const Mask* given) {
   Random random(1);
-  const Mask mask = random_bench_mask(layer.rows, layer.columns(), settings, random);
+  const Mask mask =
+      given != nullptr ? *given : random_bench_mask(layer.rows, layer.columns(), settings, random);
   sparsity = mask.sparsity();
   const double bound = 2 / std::sqrt(mask.columns);
   // Rounded to the storage type, so that both kernels hold the same numbers.
@@ -154,8 +155,8 @@ std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,
   return medians;
 }
 
-LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings) {
-  const BenchLayer made(layer, settings);
+LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings, const Mask* mask) {
+  const BenchLayer made(layer, settings, mask);
   require_same_result(layer.name, made.sparse(), made.dense(), settings.storage);
   const auto seconds = interleaved_seconds({made.dense, made.sparse}, settings);
   return {layer.name,

@@ -32,7 +32,8 @@ using BenchProduct = std::function<Tensor()>;
 
 /// A random pruned layer and its input. Shuffling the rows changes no group's columns.
 struct BenchLayer {
-  BenchLayer(const BenchCase& layer, const BenchSettings& settings);
+  /// Without `given`, the mask is random too.
+  BenchLayer(const BenchCase& layer, const BenchSettings& settings, const Mask* given = nullptr);
 
   double sparsity = 0;
   SparseMatrix weight;
@@ -52,6 +53,7 @@ std::vector<double> interleaved_ms(const std::vector<BenchProduct>& products,
                                    const BenchSettings& settings);
 
 /// Times a random pruned layer on the sparse and the dense kernel. Throws if their results differ.
-LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings);
+LayerSpeed time_case(const BenchCase& layer, const BenchSettings& settings,
+                     const Mask* mask = nullptr);
 
 }  // namespace shflbw

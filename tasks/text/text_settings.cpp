@@ -213,6 +213,7 @@ TextSettings complete_text_settings(const TextSettings& given, const std::string
 }
 
 int text_format_version(const TextSettings& settings, const TokenizerFiles& tokenizer) {
+  if (has_vocabulary_gaps(tokenizer)) return 4;
   const bool is_later = settings.needs_version_2 ||
                         tokenizer.bytes.contains(TokenizerFiles::kAdded) ||
                         tokenizer.bytes.contains(TokenizerFiles::kSize);

@@ -72,6 +72,39 @@ TEST_F(MarianFolder, NamesTheSettingsThatItIgnores) {
   EXPECT_THAT(read_marian_folder(plain).notes, ElementsAre("ignored in config.json: min_length"));
 }
 
+TEST_F(MarianFolder, NamesTheKeysThatItDoesNotKnow) {
+  EXPECT_THAT(notes_under(R"({"wobble": 1})"), ElementsAre(HasSubstr("config.json: wobble")));
+  scratch.write("plain/config.json",
+                with_json_members(file_bytes(plain / "config.json"), R"({"prefix": ">>de<<"})"));
+  EXPECT_THAT(notes_under("{}"), ElementsAre("ignored in config.json: prefix"));
+}
+
+TEST_F(MarianFolder, AnExportHasThePresentSettings) {
+  const std::filesystem::path back = scratch / "back";
+  ASSERT_EQ(run_shflbw({"import", plain, "-o", back, "--format", "dense", "--dtype", "f16", "--set",
+                        "decode.beam=3", "--set", "model.activation=relu"})
+                .status,
+            0);
+  EXPECT_EQ(json_at(back / "generation_config.json")["num_beams"], 3);
+  EXPECT_EQ(json_at(back / "config.json")["activation_function"], "relu");
+  EXPECT_EQ(json_at(back / "config.json")["dtype"], "float16");
+}
+
+TEST_F(MarianFolder, AVocabularyMayHaveAGap) {
+  const std::string input = json_at(fixture("import/marian_searches.json"))["sources"][0];
+  nlohmann::json numbers = json_at(plain / "vocab.json");
+  const auto gone = std::find(numbers.begin(), numbers.end(), 5);
+  numbers.erase(gone);
+  scratch.write("plain/vocab.json", numbers.dump());
+  const WeightFile model = read_marian_folder(plain);
+  EXPECT_EQ(model.format_version, 4);
+  const auto tokenizer =
+      make_tokenizer(TokenizerFiles::restore(model).value_or(TokenizerFiles()), "");
+  EXPECT_EQ(tokenizer->size(Side::kTarget), 21);
+  EXPECT_THAT(tokenizer->special_tokens().never_generated, ElementsAre(20, 5));
+  EXPECT_EQ(run_shflbw({"translate", plain}, input).status, 0);
+}
+
 TEST_F(MarianFolder, NeedsTheSecondFormatOnlyForItsLaterKeys) {
   EXPECT_EQ(read_marian_folder(plain).format_version, 1);
   scratch.write("plain/generation_config.json", R"({"num_beams": 4})");

@@ -1,5 +1,8 @@
 // ResNets as hubs and training code save them: see tests/fixtures/scripts/make_resnet_sources.py.
 
+#include <cmath>
+#include <cstdlib>
+
 #include <gmock/gmock.h>
 
 #include <shflbw/tasks/image/image_model.h>
@@ -118,6 +121,79 @@ TEST_F(ResNetSources, WhatAFolderSaysAndIsNotFollowedIsNamed) {
   EXPECT_THAT(
       import(changed_folder("transformers", "preprocessor_config.json", R"({"resample": 1})")).err,
       HasSubstr("cannot follow 'resample'"));
+}
+
+TEST_F(ResNetSources, AKeyThatWeDoNotKnowIsNamed) {
+  for (const auto& [name, file] : {std::pair{"timm", "config.json"},
+                                   {"transformers", "config.json"},
+                                   {"transformers", "preprocessor_config.json"}}) {
+    EXPECT_THAT(import(changed_folder(name, file, R"({"sharpen": 2, "_note": 1})")).err,
+                HasSubstr(std::string("cannot follow 'sharpen' in ") + file));
+  }
+}
+
+TEST_F(ResNetSources, StretchingAndSigmoidsNeedTheFourthFormatAlsoInInt8) {
+  for (const auto& [file, members] :
+       {std::pair{"config.json", R"({"problem_type": "multi_label_classification"})"},
+        {"preprocessor_config.json", R"({"size": {"height": 16, "width": 24}})"}}) {
+    ASSERT_EQ(import(changed_folder("transformers", file, members), {"--dtype", "int8"}).err, "");
+    EXPECT_EQ(format_version(), "4");
+    const std::string copy = scratch / "copy.safetensors";
+    ASSERT_EQ(test::run_shflbw({"export", model, "-o", copy}).status, 0);
+    EXPECT_EQ(test::file_bytes(copy), test::file_bytes(model));
+  }
+}
+
+TEST_F(ResNetSources, AStaleCountOfClassesIsNamedAndMendedOnExport) {
+  const std::string folder =
+      changed_folder("timm", "config.json", R"({"model_args/num_classes": 1000})");
+  const std::string back = scratch / "back";
+  EXPECT_THAT(test::run_shflbw({"export", folder, "-o", back, "--format", "dense"}).err,
+              HasSubstr("model_args.num_classes in config.json is 1000"));
+  EXPECT_EQ(expect_logits(back, "timm"), "");
+}
+
+TEST_F(ResNetSources, AValueThatCannotBeRunIsRefusedByName) {
+  for (const auto& [name, value] : {std::pair{"layer1.0.conv2.weight", NAN},
+                                    {"fc.weight", -INFINITY},
+                                    {"bn1.running_var", -1.F}}) {
+    const TensorMap tensors = live_tensors();
+    tensors.at(name).data()[0] = value;
+    expect_one_line(saved(tensors), std::string("'") + name + "' holds");
+  }
+}
+
+TEST_F(ResNetSources, AHubNameIsFoundInTheCacheOrGetsItsCommand) {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): no other thread reads it
+  setenv("HF_HUB_CACHE", (scratch / "hub").c_str(), 1);
+  EXPECT_THAT(import("timm/tiny.v1").err, HasSubstr("hf download timm/tiny.v1"));
+  const fs::path cached = scratch / "hub/models--timm--tiny.v1";
+  fs::create_directories(cached / "snapshots");
+  fs::create_directories(cached / "refs");
+  fs::copy(resnet_fixture("timm"), cached / "snapshots/abc");
+  scratch.write("hub/models--timm--tiny.v1/refs/main", "abc\n");
+  EXPECT_THAT(expect_logits("timm/tiny.v1", "timm"), HasSubstr("snapshots/abc"));
+  EXPECT_EQ(test::run_shflbw({"classify", "timm/tiny.v1", resnet_fixture("picture.png")}).status,
+            0);
+  unsetenv("HF_HUB_CACHE");  // NOLINT(concurrency-mt-unsafe)
+}
+
+TEST_F(ResNetSources, ClassNamesLetSomeOfTheClassesBeScored) {
+  const std::string folder = changed_folder("timm", "config.json", R"({"label_names": null})");
+  const std::string names = scratch.write("names.txt", "n01 ant\nn02 bee\nn03 cow\n");
+  const std::string best = test::run_shflbw({"classify", folder, resnet_fixture("picture.png"),
+                                             "--class-names", names, "--json"})
+                               .json()["images"]
+                               .items()[0]["classes"]
+                               .items()[0]["name"]
+                               .text();
+  const fs::path pictures = scratch / "val" / best.substr(0, 3);
+  fs::create_directories(pictures);
+  fs::copy(resnet_fixture("picture.png"), pictures);
+  test::Arguments command = {"eval", folder, "--data", scratch / "val", "--json"};
+  EXPECT_THAT(test::run_shflbw(command).err, HasSubstr("--class-names"));
+  command.insert(command.end(), {"--class-names", names});
+  EXPECT_EQ(test::run_shflbw(command).json()["top1"].number(), 100);
 }
 
 TEST_F(ResNetSources, AWideResNet) {

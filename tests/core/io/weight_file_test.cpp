@@ -185,7 +185,7 @@ TEST(PackedWeight, BadMetadataIsRefused) {
     return error("packed", "{\"" + name + R"(":{"pattern":"vector","shape":)" + shape +
                                R"(,"vector":)" + std::to_string(vector) + "}}");
   };
-  EXPECT_THAT(error("format_version", "4"), HasSubstr("4 is newer than this build"));
+  EXPECT_THAT(error("format_version", "5"), HasSubstr("5 is newer than this build"));
   EXPECT_THAT(error("format_version", "one"), HasSubstr("not a version"));
   EXPECT_THAT(error("aliases", R"({"a":"b"})"), HasSubstr("not a tensor"));
   EXPECT_THAT(packed("v", "[3,4]", 2), HasSubstr("'v.rows' of a packed weight is missing"));

@@ -173,7 +173,7 @@ TEST(MarianTokenizer, ABrokenVocabularyIsRefused) {
   TokenizerFiles files = marian_files();
   for (const std::string& json :
        {std::string("{"), std::string("[]"), std::string(R"({"</s>": 0, "<unk>": 1})"),
-        std::string(R"({"</s>": 0, "<unk>": 1, "<pad>": 3})"),
+        std::string(R"({"</s>": 0, "<unk>": 1, "<pad>": 4194304})"),
         std::string(R"({"</s>": 0, "<unk>": -1, "<pad>": 2})"), std::string(100000, '[')}) {
     files.bytes["vocab.json"] = json;
     EXPECT_PRED_FORMAT2(testing::IsSubstring, "origin: vocab.json", tokenizer_error(files));
