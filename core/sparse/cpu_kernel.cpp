@@ -90,6 +90,11 @@ std::unique_ptr<PackedWeight> pack_weight(const SparseMatrix& weight, const Pack
   return pack_floats(weight.view(), weight.values, spec.storage, pack_options(spec));
 }
 
+std::unique_ptr<PackedWeight> pack_dense_weight(const Tensor& weight, const PackSpec& spec) {
+  const DensePattern pattern(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1));
+  return pack_int8(pattern.view(), std::span(weight.data(), weight.size()), true, spec);
+}
+
 Tensor multiply(const PackedWeight& weight, const Tensor& input, const Epilogue& epilogue) {
   const Shape shape = output_shape(weight.shape(), input, epilogue);
   if (element_count(shape) == 0) return Tensor::empty(shape);
@@ -120,9 +125,7 @@ std::unique_ptr<PackedKernel> pack_sparse(const SparseMatrix& weight, const Pack
 }
 
 std::unique_ptr<PackedKernel> pack_dense_int8(const Tensor& weight, const PackSpec& spec) {
-  const DensePattern pattern(weight.dim(0), weight.size() / std::max<int64_t>(weight.dim(0), 1));
-  return std::make_unique<CpuKernel>(
-      pack_int8(pattern.view(), std::span(weight.data(), weight.size()), true, spec), "dense");
+  return std::make_unique<CpuKernel>(pack_dense_weight(weight, spec), "dense");
 }
 
 Tensor panels_to_plain(const Tensor& panels) {

@@ -14,6 +14,8 @@ Context thread_context();
 /// The bias refers to the one in `spec`.
 PackOptions pack_options(const PackSpec& spec);
 std::unique_ptr<PackedWeight> pack_weight(const SparseMatrix& weight, const PackSpec& spec);
+/// In int8, the only type in which these kernels take a dense weight.
+std::unique_ptr<PackedWeight> pack_dense_weight(const Tensor& weight, const PackSpec& spec);
 
 /// As PackedKernel::apply, but any number of threads may call it at once.
 Tensor multiply(const PackedWeight& weight, const Tensor& input, const Epilogue& epilogue);

@@ -1,3 +1,4 @@
+#include <shflbw/core/check.h>
 #include <shflbw/core/sparse/mask.h>
 #include <shflbw/python/engine.h>
 #include <shflbw/python/errors.h>
@@ -29,8 +30,20 @@ void restore_mask(Mask& mask, const MaskState& state) {
                    {bytes, bytes + keep.size()}};
 }
 
+/// `row_order` is [G * V], and `keep` u8 [G, K].
+void make_mask(Mask& mask, int64_t rows, const std::vector<int32_t>& row_order, const Array& keep) {
+  const Tensor flags = borrow(keep);
+  const int64_t vector = std::ssize(row_order) / flags.dim(0);
+  require(flags.dim(0) == ceil_div(rows, vector), "only the last group of a mask can be short");
+  new (&mask)
+      Mask{Pattern::kShflBw, rows, flags.dim(1), vector, row_order, flags.to_vector<uint8_t>()};
+}
+
 void bind_mask(nb::module_& module) {
   nb::class_<Mask>(module, "Mask")
+      .def("__init__", [](Mask* mask, int64_t rows, const std::vector<int32_t>& row_order,
+                          const Array& keep) { make_mask(*mask, rows, row_order, keep); })
+      .def_ro("vector", &Mask::vector)
       .def_prop_ro("sparsity", &Mask::sparsity)
       .def_prop_ro("has_sparse_kernel",
                    [](const Mask& mask) { return has_sparse_kernel(mask.pattern); })

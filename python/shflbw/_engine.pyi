@@ -11,6 +11,10 @@ _Window: TypeAlias = tuple[int, int, int, int] | None
 def set_thread_count(threads: int, /) -> None: ...
 
 class Mask:
+    vector: int
+    def __init__(self, rows: int, row_order: Sequence[int], keep: _Capsule, /) -> None:
+        """`row_order` is [G * V], and `keep` u8 [G, K]."""
+
     @property
     def sparsity(self) -> float: ...
     @property
@@ -85,14 +89,17 @@ class Kernel:
     def __init__(
         self,
         weight: _Capsule,
-        mask: Mask,
+        mask: Mask | None,
         bias: _Capsule | None,
         window: _Window,
         int8_balance: Sequence[float] | None,
     ) -> None: ...
     def apply(self, input: _Capsule, channels_first: bool, threads: int, /) -> _Capsule: ...
+    def apply_if_fitting(self, input: _Capsule, threads: int, /) -> _Capsule | None: ...
     @property
     def description(self) -> str: ...
+
+def release_idle_memory() -> None: ...
 
 MOST_INT8_ERROR: float
 
@@ -183,10 +190,16 @@ def write_weights(
     masks: dict[str, Mask],
     aliases: dict[str, str],
     tunings: Mapping[str, tuple[list[float], bool]],
+    in_int8: bool,
     /,
 ) -> None: ...
 def read_weights(
     file: str | os.PathLike[str], /
 ) -> tuple[
-    dict[str, _Capsule], dict[str, Mask], dict[str, str], dict[str, tuple[list[float], bool]]
-]: ...
+    dict[str, _Capsule],
+    dict[str, Mask],
+    dict[str, str],
+    dict[str, tuple[list[float], bool]],
+    dict[str, str],
+]:
+    """The tensors, masks, aliases and tunings, and the names that imported tensors came with."""

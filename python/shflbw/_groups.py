@@ -33,6 +33,23 @@ class Groups:
         rows = (self.row_order >= 0).sum(1)
         return 1 - float(rows @ self.keep.sum(1) / (rows.sum() * self.keep.shape[1]))
 
+    def with_one_short(self) -> "Groups":
+        """The rows of short groups are grouped anew at the end, where a mask needs its padding."""
+        vector = self.row_order.shape[1]
+        is_short = self.row_order[:, -1] < 0
+        group, place = np.nonzero(self.row_order[is_short] >= 0)
+        starts = np.arange(0, len(group), vector)
+        if not len(starts):
+            return self
+        rows = np.pad(
+            self.row_order[is_short][group, place], (0, -len(group) % vector), constant_values=-1
+        )
+        keep = np.logical_or.reduceat(self.keep[is_short][group], starts)
+        return Groups(
+            np.concatenate([self.row_order[~is_short], rows.reshape(-1, vector)]),
+            np.concatenate([self.keep[~is_short], keep]),
+        )
+
     def gather(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """What they keep of [M, K], as [vectors, V]."""
         padded = np.concatenate([matrix, np.zeros_like(matrix[:1])])

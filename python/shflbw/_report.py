@@ -13,7 +13,7 @@ class LayerReport:
     shape: tuple[int, ...]
     sparsity: float
     action: str
-    """"reconstructed", "cut by magnitude", "recovered", "left" or a kernel: "sparse avx2"."""
+    """"reconstructed", "cut by magnitude", "recovered", "masked", "left" or a kernel."""
     reason: str = ""
     """Why it was left, or what to know about the result."""
     error: float | None = None

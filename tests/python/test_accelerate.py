@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from conftest import relative_error
 from torch import nn
 
 import shflbw
@@ -19,10 +20,6 @@ from shflbw.torch import accelerate, decelerate, prune
 
 def assert_close(ours, wanted):
     torch.testing.assert_close(ours, wanted, atol=1e-4, rtol=0)
-
-
-def relative_error(ours, wanted):
-    return ((ours.float() - wanted.float()).norm() / wanted.float().norm()).item()
 
 
 def with_kernels(model, weights="f32", **options):
@@ -186,10 +183,10 @@ class Awkward(nn.Module):
 
 def test_what_cannot_be_sped_up_stays_right_and_is_listed():
     model = Awkward()
-    names = ["grouped", "dilated", "uneven", "attention.out_proj", "read", "own", "inspected"]
+    names = ["grouped", "dilated", "uneven", "own", "attention.out_proj", "read", "inspected"]
     fast, report = with_kernels(model, vector=2, include=names)
     reasons = {layer.name: layer.reason for layer in report.left if layer.sparsity}
-    words = ["grouped", "dilated", "strides", "MultiheadAttention reads", "Awkward reads", "own"]
+    words = ["grouped", "dilated", "strides", "own"]
     assert len(reasons) == len(words)
     for name, word in zip(names, words, strict=False):
         assert word in reasons[f"{name}.weight"]

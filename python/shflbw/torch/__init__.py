@@ -14,6 +14,7 @@ from shflbw.torch._files import load, save
 from shflbw.torch._prune import prune
 from shflbw.torch._recover import recover
 from shflbw.torch._report import LayerReport, Report, Trial
+from shflbw.torch._zeros import restore_masks
 
 __all__ = [
     "LayerReport",
@@ -25,5 +26,6 @@ __all__ = [
     "load",
     "prune",
     "recover",
+    "restore_masks",
     "save",
 ]

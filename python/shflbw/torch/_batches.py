@@ -12,6 +12,8 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from shflbw import InputError, _engine
+from shflbw.torch._inputs import lacks_targets, tokenized, write_targets
+from shflbw.torch._progress import Reporter
 from shflbw.torch._tensors import lend, tensors_in
 
 _Value = TypeVar("_Value")
@@ -23,10 +25,12 @@ FEWEST_TO_KEEP_BACK_FROM = 5
 class Limits(NamedTuple):
     batches: int
     bytes: int
+    sources: int
+    """Of those that come without targets, since writing them takes long."""
 
 
-CUT_LIMITS = Limits(4096, 1 << 30)
-RECOVERY_LIMITS = Limits(65536, 1 << 32)
+CUT_LIMITS = Limits(4096, 1 << 30, 2560)
+RECOVERY_LIMITS = Limits(65536, 1 << 32, 32768)
 
 
 def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
@@ -105,6 +109,14 @@ def _token_masks(arguments: Mapping[Any, object], has_decoder: bool) -> list[tor
     return masks
 
 
+def _keywords_of(bound: inspect.BoundArguments) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    for name, value in bound.arguments.items():
+        is_rest = bound.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+        keywords |= value if is_rest else {name: value}
+    return keywords
+
+
 class Batch:
     def __init__(self, model: nn.Module, given: object, number: int, sequence_first: bool) -> None:
         self.number = number
@@ -129,6 +141,8 @@ class Batch:
         has_decoder = getattr(getattr(inner, "config", None), "is_encoder_decoder", False)
         self._token_masks = _token_masks(bound.arguments, has_decoder)
         self.has_unused_mask = bool(self._token_masks)
+        self.sources = _keywords_of(bound) if lacks_targets(inner, _keywords_of(bound)) else None
+        """Its arguments by name, if it cannot run before a decoder's are added."""
 
     def run(self, model: nn.Module | None = None, dtype: torch.dtype | None = None) -> object:
         """The output of its model, or of a like one. Anything random is the same each time.
@@ -180,13 +194,21 @@ class Batch:
 
 
 def hold_batches(
-    model: nn.Module, batches: Iterable[Any], seed: int, limits: Limits
+    model: nn.Module,
+    batches: Iterable[Any],
+    seed: int,
+    limits: Limits,
+    reporter: Reporter,
+    dense: nn.Module | None = None,
 ) -> tuple[list[Batch], list[str]]:
     """As many as the limits allow, and a note if those were not all.
 
+    Missing targets are written by `dense`, or else by the model.
+
     They are shuffled, since a layer uses only the first few, and data sets are often sorted.
     """
-    if not isinstance(batches, Iterable) and not hasattr(batches, "__getitem__"):
+    is_iterable = isinstance(batches, Iterable) or hasattr(batches, "__getitem__")
+    if not is_iterable or isinstance(batches, str):
         raise InputError(
             f"batches must be a list or a loader of the model's inputs, not {batches!r}"
         )
@@ -199,7 +221,7 @@ def hold_batches(
     held: list[Batch] = []
     size = 0
     notes = []
-    for given in batches:
+    for given in tokenized(model, batches, limits.batches, seed):
         if len(held) == limits.batches or size >= limits.bytes:
             notes.append(f"Only the first {len(held)} batches were read, to bound the memory.")
             break
@@ -213,7 +235,27 @@ def hold_batches(
             + (", or None to cut by magnitude" if limits is CUT_LIMITS else "")
         )
     random.Random(seed).shuffle(held)
+    if any(batch.sources for batch in held):
+        used = first_examples(held, limits.sources)
+        if len(used) < len(held):
+            notes.append(f"Only {len(used)} batches were used, since each needs targets written.")
+        held = list(
+            _with_targets(model, _unwrapped(model if dense is None else dense), used, reporter)
+        )
     return held, notes
+
+
+def _with_targets(
+    model: nn.Module, writer: nn.Module, batches: list[Batch], reporter: Reporter
+) -> Iterator[Batch]:
+    show = reporter.counting(range(len(batches)), "batches of targets written")
+    for done, batch in enumerate(batches, 1):
+        if batch.sources:
+            given = batch.sources | write_targets(writer, batch.sources)
+            yield Batch(model, given, batch.number, batch.is_sequence_first)
+        else:
+            yield batch
+        show(done)
 
 
 def first_examples(batches: list[Batch], wanted: int) -> list[Batch]:
@@ -230,8 +272,8 @@ def examples_in(batches: list[Batch]) -> set[int]:
 
 
 def keep_back(
-    batches: list[Batch], fewest: int = FEWEST_TO_KEEP_BACK_FROM, one_in: int = 10, most: int = 16
-) -> tuple[list[Batch], list[Batch]]:
+    batches: list[_Value], fewest: int = FEWEST_TO_KEEP_BACK_FROM, one_in: int = 10, most: int = 16
+) -> tuple[list[_Value], list[_Value]]:
     """Those to fit, and those to check on. With fewer than `fewest`, all are fitted."""
     count = min(max(len(batches) // one_in, 1), most) if len(batches) >= fewest else 0
     return batches[: len(batches) - count], batches[len(batches) - count :]

@@ -11,7 +11,7 @@ import itertools
 import types
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from math import inf, isclose, nan
+from math import inf, isclose
 from typing import Any
 
 import torch
@@ -23,14 +23,14 @@ from torch.utils.weak import WeakIdKeyDictionary
 from shflbw import _engine
 from shflbw.torch._batches import Batch
 from shflbw.torch._layers import Layer
-from shflbw.torch._tensors import tensors_in, version_of
+from shflbw.torch._products import all_modules
+from shflbw.torch._tensors import METADATA_FUNCTIONS, Hollow, tensors_in, version_of
 
 _Forward = Callable[[], Any]
 _BlockCall = functools.partial[Any]
 _Around = Callable[[nn.Module, _BlockCall], Any]
 _CONTAINERS = nn.Sequential | nn.ModuleList | nn.ModuleDict
 _PLAIN_VALUES = torch.Tensor | int | float | str | None
-_METADATA = {"__get__", "size", "dim", "numel", "is_floating_point", "__len__"}
 
 
 class _CannotSkip(BaseException):
@@ -41,19 +41,12 @@ class _Reached(BaseException):
     """Ends a pass at the step that it was to check."""
 
 
-class _Dropped(torch.Tensor):
-    """Stands for an output that was not kept. It has a shape and a type, but no values."""
+class _Dropped(Hollow):
+    """Stands for an output that was not kept."""
 
     @classmethod
-    def __torch_function__(
-        cls, function: Any, kinds: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if getattr(function, "__name__", "") in _METADATA:
-            with torch._C.DisableTorchFunctionSubclass():
-                result = function(*args, **(kwargs or {}))
-            if not isinstance(result, torch.Tensor):
-                return result
-        raise _CannotSkip
+    def fault(cls) -> BaseException:
+        return _CannotSkip()
 
 
 def find_blocks(model: nn.Module, layers: Iterable[Layer]) -> dict[nn.Module, set[Layer]]:
@@ -66,7 +59,7 @@ def find_blocks(model: nn.Module, layers: Iterable[Layer]) -> dict[nn.Module, se
     waiting = list(model.children())
     while waiting:
         module = waiting.pop()
-        own = {layer_of[part] for part in module.modules() if part in layer_of}
+        own = {layer_of[part] for part in all_modules(module) if part in layer_of}
         if isinstance(module, _CONTAINERS) or len(own) > most_layers:
             waiting.extend(module.children())
         else:
@@ -146,7 +139,7 @@ class _Tracer(TorchFunctionMode):
         versions = [version_of(tensor) for tensor in used]
         result = function(*args, **(kwargs or {}))
         made = list(tensors_in(result))
-        if made or getattr(function, "__name__", "") not in _METADATA:
+        if made or getattr(function, "__name__", "") not in METADATA_FUNCTIONS:
             self._note_reads(used)
         if self._is_in_block:
             own = len(self.steps) - 1, None
@@ -193,9 +186,7 @@ def _kept_after(step: _Step, output: Any, steps_done: int) -> tuple[Any, int]:
         if step.last_reads[number] >= steps_done or leaf.is_nested:
             size += leaf.nbytes
         else:
-            # Compiled code can read it unseen, and must not get plausible values then.
-            filler = leaf.new_full((), nan if leaf.is_floating_point() else 0)
-            leaves[number] = filler.expand(leaf.shape).as_subclass(_Dropped)
+            leaves[number] = _Dropped.like(leaf)
     return _pytree.tree_unflatten(leaves, structure), size
 
 

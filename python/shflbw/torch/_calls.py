@@ -8,9 +8,11 @@ import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._layers import Layer, find_layers, unwrap
+from shflbw.torch._layers import unwrap
 from shflbw.torch._modules import Accelerated
 from shflbw.torch._operator import HOW_TO_UNDO
+from shflbw.torch._products import all_modules
+from shflbw.torch._zeros import settle_masks
 
 
 def check_pattern(sparsity: object, vector: object) -> None:
@@ -30,15 +32,15 @@ def check_count(name: str, count: object) -> None:
         raise InputError(f"{name} must be an int of 0 or more, not {count!r}")
 
 
-def checked_model(model: nn.Module) -> tuple[nn.Module, list[Layer]]:
-    """The model without a compiler's wrapper, and its layers, if they can be changed."""
+def checked_model(model: nn.Module) -> nn.Module:
+    """The model without a compiler's wrapper and with its masks, if it can be changed."""
     model = unwrap(model)
-    layers = find_layers(model)
-    if any(isinstance(module, Accelerated) for module in model.modules()):
+    layers = settle_masks(model)
+    if any(isinstance(module, Accelerated) for module in all_modules(model)):
         raise InputError(f"the model is accelerated; {HOW_TO_UNDO}")
     if any(layer.weight.is_inference() for layer in layers):
         raise InputError("the model was built under torch.inference_mode(); build it outside")
-    return model, layers
+    return model
 
 
 def _uncompiled() -> contextlib.AbstractContextManager[object]:

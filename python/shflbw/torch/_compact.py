@@ -9,8 +9,9 @@ import torch
 from torch import nn
 
 from shflbw import _engine
-from shflbw.torch._layers import Layer, Product, is_channels_last, pad_for_window, window_of
+from shflbw.torch._layers import Layer
 from shflbw.torch._masks import mask_of
+from shflbw.torch._products import Product, is_channels_last, pad_for_window, window_of
 from shflbw.torch._tensors import adopt, lend
 
 
@@ -55,7 +56,7 @@ class CompactWeight:
         self._pixel_step = 1
         if window is not None and (window[0], window[1], window[3]) == (1, 1, 0):
             self._pixel_step, window = window[2], (1, 1, 1, 0)
-        self._kernel = _engine.pack_for_training(lend(layer.weight), mask, window)
+        self._kernel = _engine.pack_for_training(lend(layer.matrix), mask, window)
         self.values = adopt(self._kernel.values()).requires_grad_()
         """f32, in the kernel's own memory and order."""
 
@@ -66,7 +67,7 @@ class CompactWeight:
         return adopt(self._kernel.whole_of(lend(kept)))
 
     def write_back(self) -> None:
-        self.layer.weight.detach().copy_(self.whole_of(self.values))
+        self.layer.matrix.copy_(self.whole_of(self.values))
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -80,7 +81,7 @@ class CompactWeight:
                 vars(module).pop("forward", None)
 
     def _forward(self, module: Product, input: torch.Tensor) -> torch.Tensor:
-        if isinstance(module, nn.Linear):
+        if not isinstance(module, nn.Conv2d):
             return self._multiply(input, module.bias)
         if input.dim() == 3:
             return self._forward(module, input[None])[0]

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import warnings
 from collections.abc import Iterable
@@ -24,6 +25,7 @@ from shflbw.torch._plan import Plan, make_plan
 from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._report import Report, Trial, recovered_layers
 from shflbw.torch._roles import dense_roles
+from shflbw.torch._routing import routed
 from shflbw.torch._survey import survey
 from shflbw.torch._tuning import tune_for_int8
 from shflbw.torch._work import Work, identity_of
@@ -71,9 +73,11 @@ def compress(
     check_count("samples", samples or 0)
     check_seed(seed)
     globs = globs_of(include), globs_of(exclude)
-    model, layers = checked_model(model)
-    with undisturbed(model):
-        held, notes = hold_batches(model, batches, seed, RECOVERY_LIMITS)
+    model = checked_model(model)
+    reporter = Reporter(progress)
+    with undisturbed(model), contextlib.ExitStack() as stack:
+        held, notes = hold_batches(model, batches, seed, RECOVERY_LIMITS, reporter)
+        layers = stack.enter_context(routed(model, held))
         usages = survey(model, [layer for layer in layers if layer.modules], held)
         roles = dense_roles(list(usages), usages, held[0])
 
@@ -100,9 +104,7 @@ def compress(
                 f"{judge.dense_score:g}; for one point, return the score in percent or give 0.01"
             )
         judge.dense_score = work.settle_dense_score(judge.dense_score)
-        compression = Compression(
-            model, plan_for, usages, fitted, samples, judge, work, Reporter(progress)
-        )
+        compression = Compression(model, plan_for, usages, fitted, samples, judge, work, reporter)
         compression.announce(first_sparsity, 1 if max_drop is None else _engine.MOST_TRIALS, steps)
         chosen: Trial | None
         try:
@@ -119,8 +121,8 @@ def compress(
                 trials = work.trials
                 chosen = None if choice is None else trials[choice]
                 notes.append(budget.describe(compression.trials_for_engine()))
-            likeness = comparison.likeness()
-            tune_for_int8(layers, fitted)
+            likeness = judge.likeness_of(chosen) if chosen else None
+            tune_for_int8(layers if chosen else [], fitted)
         except BaseException:
             compression.undo()
             raise

@@ -17,6 +17,7 @@ from shflbw.torch._plan import Plan
 from shflbw.torch._progress import Reporter, deferred_interrupt
 from shflbw.torch._recovery import Recovery
 from shflbw.torch._report import Trial
+from shflbw.torch._routing import unroute
 from shflbw.torch._snapshot import Snapshot
 from shflbw.torch._survey import Usage
 from shflbw.torch._work import Work
@@ -43,6 +44,7 @@ class Compression:
     ) -> None:
         self._model = model
         self._dense = deep_copy(model)
+        unroute(self._dense)
         self._start = Snapshot.of(model)
         self._plan_for = plan_for
         self._usages = usages
@@ -113,6 +115,7 @@ class Compression:
         assert work.step is not None
         if work.step < steps:
             self._recover(range(work.step, steps), seed + len(work.trials))
+        self._reporter.say("timing and scoring the cut")
         speedup = measure_speedup(self._model, self._dense, self._batches[0])
         return self._judge.trial(sparsity, speedup)
 

@@ -6,10 +6,10 @@ from math import prod
 from torch import nn
 
 from shflbw import _engine
-from shflbw.torch._accelerate import decelerate
 from shflbw.torch._batches import Batch
 from shflbw.torch._layers import Layer
 from shflbw.torch._masks import mask_of
+from shflbw.torch._modules import remove_kernels
 from shflbw.torch._outputs import Outputs
 from shflbw.torch._plan import Plan
 from shflbw.torch._report import LayerReport, Report
@@ -34,7 +34,7 @@ def _joining_previous(usages: dict[Layer, Usage], fitted: dict[Layer, Usage]) ->
 def _why_not_fitted(layer: Layer) -> str:
     if layer.has_other_owner:
         return f"a fit would disturb '{layer.names[-1]}'"
-    return layer.obstacle or "it did not run on the batches"
+    return layer.obstacle or layer.why_not_running
 
 
 def _sparsity_of(layer: Layer) -> float:
@@ -86,7 +86,7 @@ class Cutting:
             self.undo()
             raise
         finally:
-            decelerate(self._model)
+            remove_kernels(self._model)
 
     def undo(self) -> None:
         self._subject.surgeon.undo()

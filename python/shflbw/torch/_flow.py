@@ -13,7 +13,8 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from shflbw.torch._layers import Layer, Product
+from shflbw.torch._layers import Layer
+from shflbw.torch._products import Product
 from shflbw.torch._tensors import tensors_in, version_of
 
 _ADDITIONS = {"add", "add_", "__add__", "__radd__", "__iadd__"}
@@ -147,7 +148,7 @@ class TailFinder(Watch):
             tail = value.only_use()
             if tail.norm is not None and value.normalised is not None:
                 # Batch norm takes the second axis, and a Linear gives the last.
-                fits = call.output.dim() == (2 if isinstance(call.module, nn.Linear) else 4)
+                fits = call.output.dim() == (4 if isinstance(call.module, nn.Conv2d) else 2)
                 is_own = fits and self._norm_uses.count(tail.norm) == 1
                 adds = value.normalised.only_use().adds_residual
                 tail = Tail(tail.norm, adds) if is_own else Tail()

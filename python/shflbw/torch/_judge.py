@@ -11,10 +11,11 @@ import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._accelerate import accelerate, decelerate
+from shflbw.torch._accelerate import use_kernels
 from shflbw.torch._batches import Batch, deep_copy
-from shflbw.torch._layers import Layer
-from shflbw.torch._outputs import Comparison
+from shflbw.torch._layers import Layer, find_layers
+from shflbw.torch._modules import remove_kernels
+from shflbw.torch._outputs import Comparison, Likeness
 from shflbw.torch._report import Trial
 from shflbw.torch._tensors import tensors_in
 
@@ -41,7 +42,7 @@ def measure_speedup(model: nn.Module, dense: nn.Module, batch: Batch) -> float:
     fewest_rounds, least_seconds = 5, 1
     model, dense = _in_f32_on_cpu(model), _in_f32_on_cpu(dense)
     try:
-        accelerate(model)
+        use_kernels(find_layers(model), in_int8=False, keep_f32=[])
         seconds_of(batch, model, torch.float32)
         ratios: list[float] = []
         started = time.monotonic()
@@ -50,7 +51,7 @@ def measure_speedup(model: nn.Module, dense: nn.Module, batch: Batch) -> float:
             ratios.append(theirs / ours)
         return statistics.median(ratios)
     finally:
-        decelerate(model)
+        remove_kernels(model)
 
 
 class Judge:
@@ -62,6 +63,7 @@ class Judge:
         self._model = model
         self._score = score
         self._comparison = comparison
+        self._likenesses: dict[float, Likeness | None] = {}
         self.examples = 0
         """How many the user's score runs."""
         started = time.monotonic()
@@ -75,7 +77,7 @@ class Judge:
 
     def _counting_examples(self, first: Layer) -> contextlib.AbstractContextManager[object]:
         def count(module: nn.Module, arguments: Any, output: torch.Tensor) -> None:
-            is_single = output.dim() < (2 if isinstance(module, nn.Linear) else 4)
+            is_single = output.dim() < (4 if isinstance(module, nn.Conv2d) else 2)
             axis = int(self._comparison.is_sequence_first and output.dim() == 3)
             self.examples += 1 if is_single else output.size(axis)
 
@@ -91,8 +93,12 @@ class Judge:
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"score(model) must return one number, not {found!r}") from None
 
+    def likeness_of(self, trial: Trial) -> Likeness | None:
+        """The model must be as that trial left it, which may have been before a stop."""
+        return self._likenesses.get(trial.sparsity) or self._comparison.likeness()
+
     def trial(self, sparsity: float, speedup: float) -> Trial:
-        likeness = self._comparison.likeness()
+        likeness = self._likenesses[sparsity] = self._comparison.likeness()
         if self._score is None:
             if likeness is None:
                 return Trial(sparsity, math.nan, 0, speedup)

@@ -8,7 +8,7 @@ from torch import nn
 
 from shflbw import _engine
 from shflbw.torch._compact import CompactWeight, pays_to_compact
-from shflbw.torch._layers import find_layers
+from shflbw.torch._layers import Layer, find_layers
 from shflbw.torch._masks import mask_of
 from shflbw.torch._tensors import adopt, lend
 
@@ -18,18 +18,30 @@ _FUSING_DEVICES = ("cpu", "cuda") if torch.__version__ >= "2.4" else ("cuda",)
 class _Learner:
     """One parameter. For a compact weight, all its tensors hold only the kept values."""
 
-    def __init__(self, parameter: nn.Parameter, compact: CompactWeight | None) -> None:
+    def __init__(
+        self, parameter: nn.Parameter, layer: Layer | None, compact: CompactWeight | None
+    ) -> None:
         self.compact = compact
+        self._layer = layer
         self.leaf: torch.Tensor = compact.values if compact else parameter
         # A 16-bit parameter would round its small steps away, so it follows an f32 copy.
         self.values = self.leaf.detach().float()
-        self.scales = self.own_form(adopt(_engine.step_scales(lend(parameter))))
+        scales = adopt(_engine.step_scales(lend(layer.matrix if layer else parameter)))
+        self.scales = self.own_form(scales)
         self.move = torch.zeros_like(self.values)
         """What Adam changes in place of the values, since it cannot scale its steps."""
         self.moments = {name: torch.zeros_like(self.move) for name in ("exp_avg", "exp_avg_sq")}
 
     def own_form(self, whole: torch.Tensor) -> torch.Tensor:
-        return self.compact.kept_of(whole) if self.compact else whole.to(self.leaf.device)
+        """`whole` has its outputs first, as a mask has."""
+        if self.compact:
+            return self.compact.kept_of(whole)
+        return (self._layer.oriented(whole) if self._layer else whole).to(self.leaf.device)
+
+    def whole_form(self, own: torch.Tensor) -> torch.Tensor:
+        if self.compact:
+            return self.compact.whole_of(own)
+        return self._layer.oriented(own) if self._layer else own
 
     def saved_tensors(self) -> dict[str, torch.Tensor]:
         return {"values": self.values, "scales": self.scales, **self.moments}
@@ -59,11 +71,12 @@ class Learners:
         self.layers = [layer for layer in find_layers(model) if any(map(mask_of, layer.modules))]
         self.compact = [CompactWeight(layer) for layer in self.layers if pays_to_compact(layer)]
         compact_of = {id(weight.layer.weight): weight for weight in self.compact}
-        masked = {id(layer.weight): layer.name for layer in self.layers}
+        masked = {id(layer.weight): layer for layer in self.layers}
         self._all = {
-            masked.get(id(parameter), name): _Learner(parameter, compact_of.get(id(parameter)))
+            layer.name if layer else name: _Learner(parameter, layer, compact_of.get(id(parameter)))
             for name, parameter in model.named_parameters()
-            if id(parameter) in masked or (parameter.dim() < 2 and parameter.is_floating_point())
+            for layer in [masked.get(id(parameter))]
+            if layer or (parameter.dim() < 2 and parameter.is_floating_point())
         }
         moves = [learner.move for learner in self._all.values()]
         self._optimizer = torch.optim.Adam(
@@ -116,9 +129,9 @@ class Learners:
         return True
 
     def state(self) -> dict[str, torch.Tensor]:
-        """By "kind/parameter", in the parameters' shapes: a kernel's order depends on the CPU."""
+        """By "kind/parameter", as whole matrices: a kernel's order depends on the CPU."""
         return {
-            f"{kind}/{name}": learner.compact.whole_of(tensor) if learner.compact else tensor
+            f"{kind}/{name}": learner.whole_form(tensor)
             for name, learner in self._all.items()
             for kind, tensor in learner.saved_tensors().items()
         }

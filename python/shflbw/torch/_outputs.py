@@ -36,6 +36,8 @@ class Outputs:
         """The logits, or else all the floating-point outputs but for a loss and the internals."""
         if (logits := self.logits(output)) is not None:
             return [logits]
+        if isinstance(output, Mapping) and "sentence_embedding" in output:
+            return [output["sentence_embedding"]]
         fields = output if isinstance(output, Mapping) else getattr(output, "__dict__", {})
         results = [value for name, value in fields.items() if not str(name).endswith(_INTERNALS)]
         found = list(tensors_in(results)) or tensors_in(output)
@@ -168,11 +170,12 @@ class Comparison:
         rows = first.reshape(-1, first.shape[-1])[real]
         return rows.argmax(-1).cpu() if has_classes else rows.to("cpu", torch.float32)
 
-    def likeness(self) -> Likeness | None:
+    def likeness(self, model: nn.Module | None = None) -> Likeness | None:
+        """Of the batches' own model, or of a like one."""
         scores, keeps_largest = [], []
         has_classes = False
         for batch, dense in self._dense.items():
-            cut = self._answers(batch)
+            cut = self._answers(batch, model)
             if dense is None or cut is None or dense.shape != cut.shape:
                 continue
             has_classes = not dense.is_floating_point()

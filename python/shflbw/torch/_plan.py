@@ -1,9 +1,11 @@
 """Which layers are pruned, and why the others are not."""
 
+import warnings
 from dataclasses import dataclass
 
 from shflbw import InputError, _engine
 from shflbw.torch._layers import Layer
+from shflbw.torch._masks import mask_of
 
 
 @dataclass
@@ -22,7 +24,7 @@ def _defaults_to_leave(
         elif layer.has_other_owner:
             reasons[layer] = f"it is tied to '{layer.names[-1]}'"
         elif layer not in running:
-            reasons[layer] = "it did not run on the batches"
+            reasons[layer] = layer.why_not_running
     return reasons
 
 
@@ -43,9 +45,10 @@ def make_plan(
         raise InputError("nothing would be pruned: the model has no Linear or Conv2d")
     if not include and all(layer in reasons for layer in products):
         listed = "; ".join(f"'{layer.name}': {reasons[layer]}" for layer in products[:5])
+        example = min(products, key=lambda layer: layer.has_other_owner)
         raise InputError(
             f"nothing would be pruned ({listed}). To prune such a layer all the same, name it: "
-            f"include=[{products[0].name!r}]"
+            f"include=[{example.name!r}]"
         )
     # Embeddings are listed too, so that `exclude` may name them.
     prunable = [layer.for_plan(layer not in reasons) for layer in layers]
@@ -61,4 +64,18 @@ def make_plan(
         else:
             otherwise = "it is not included" if sparsity else "the sparsity is 0"
             plan.reasons_to_leave[layer] = reasons.get(layer, otherwise)
+    _warn_of_other_groups(plan, vector)
     return plan
+
+
+def _warn_of_other_groups(plan: Plan, vector: int) -> None:
+    for layer in plan.cuts:
+        mask = mask_of(layer.modules[0])
+        if mask and mask.sparsity > 0 and mask.vector % vector and mask.vector < layer.shape[0]:
+            warnings.warn(
+                f"'{layer.name}' is pruned already, in groups of {mask.vector} rows. Groups of "
+                f"{vector} cut across those, which loses much more; give vector={mask.vector}, or "
+                "start from the dense model",
+                stacklevel=4,
+            )
+            return

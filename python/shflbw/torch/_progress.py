@@ -30,14 +30,13 @@ class Reporter:
         elif time.monotonic() - self._shown_at >= _SECONDS_BETWEEN_LINES:
             self.say(line)
 
-    def counting(self, steps: range) -> Callable[[int], None]:
-        """A function of the steps of recovery that are done."""
+    def counting(self, steps: range, phase: str = "steps of recovery") -> Callable[[int], None]:
+        """A function of the steps that are done."""
         started = time.monotonic()
 
         def after_step(done: int) -> None:
             pace = (time.monotonic() - started) / (done - steps.start)
             left = _engine.format_duration(pace * (steps.stop - done))
-            phase = "steps of recovery"
             self(phase, done, steps.stop, f"{phase}: {done} of {steps.stop}, about {left} left")
 
         return after_step

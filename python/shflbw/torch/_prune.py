@@ -1,3 +1,4 @@
+import contextlib
 import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
@@ -8,13 +9,14 @@ from shflbw import InputError, _engine
 from shflbw.torch._batches import CUT_LIMITS, Batch, hold_batches, keep_back
 from shflbw.torch._calls import check_pattern, check_seed, checked_model, undisturbed
 from shflbw.torch._cutting import Cutting
-from shflbw.torch._layers import Layer, globs_of
+from shflbw.torch._layers import globs_of
 from shflbw.torch._outputs import Comparison
 from shflbw.torch._plan import make_plan
 from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._report import Report
 from shflbw.torch._roles import dense_roles
-from shflbw.torch._survey import Usage, survey
+from shflbw.torch._routing import routed
+from shflbw.torch._survey import survey
 from shflbw.torch._tuning import tune_for_int8
 
 _LEAST_AGREEMENT = 90
@@ -33,11 +35,12 @@ def prune(
     seed: int = 0,
     progress: bool | Progress = True,
 ) -> Report:
-    """Cuts the weights of Linear and Conv2d layers to the Shfl-BW pattern, in place.
+    """Cuts the weights of linear layers and convolutions to the Shfl-BW pattern, in place.
 
     With `batches`, each layer's kept weights are chosen and fitted so that its output changes
-    least. A batch is a tensor, a tuple of arguments or a dict of keywords for the model. Without
-    them the cut goes by magnitude, and the model needs training afterwards.
+    least. A batch is a tensor, a tuple of arguments or a dict of keywords for the model. A model of
+    sentence-transformers also takes texts, and an encoder-decoder needs no targets. Without batches
+    the cut goes by magnitude, and the model needs training afterwards.
 
     With allocation="compute", `sparsity` is the share of the multiply-adds that goes, and each
     layer loses as much as the model's output can best spare. The report says how far that output
@@ -55,15 +58,16 @@ def prune(
         raise InputError(f"allocation must be 'uniform' or 'compute', not {allocation!r}")
     if allocation == "compute" and batches is None:
         raise InputError("allocation='compute' measures the model, so it needs batches")
-    model, layers = checked_model(model)
-    products = [layer for layer in layers if layer.modules]
-    with undisturbed(model):
+    model = checked_model(model)
+    reporter = Reporter(progress)
+    with undisturbed(model), contextlib.ExitStack() as stack:
         held: list[Batch] = []
-        usages: dict[Layer, Usage] = {}
         notes: list[str] = []
-        if batches is not None and products:
-            held, notes = hold_batches(model, batches, seed, CUT_LIMITS)
-            usages = survey(model, products, held)
+        if batches is not None and any(weight.dim() > 1 for weight in model.parameters()):
+            held, notes = hold_batches(model, batches, seed, CUT_LIMITS, reporter)
+        layers = stack.enter_context(routed(model, held))
+        products = [layer for layer in layers if layer.modules]
+        usages = survey(model, products, held)
         running = list(usages) if held else products
         roles = dense_roles(running, usages, held[0] if held else None)
         plan = make_plan(
@@ -72,14 +76,14 @@ def prune(
         fitted, kept_back = keep_back(held)
         cutting = Cutting(model, plan, usages, fitted)
         comparison = Comparison.on_new_data(cutting.outputs, fitted, kept_back)
-        cutting.run(float(sparsity), allocation == "compute", Reporter(progress), _engine.Prices())
+        cutting.run(float(sparsity), allocation == "compute", reporter, _engine.Prices())
         try:
             likeness = comparison.likeness()
             tune_for_int8(products, fitted)
         except BaseException:
             cutting.undo()
             raise
-    report = cutting.report(layers, len(held))
+        report = cutting.report(layers, len(held))
     if likeness:
         report.agreement, report.cosine = likeness.agreement, likeness.cosine
     report.notes += [comparison.note(likeness), *notes] if held else []

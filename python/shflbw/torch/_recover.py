@@ -1,3 +1,4 @@
+import contextlib
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -11,9 +12,11 @@ from shflbw.torch._calls import check_count, check_seed, checked_model, undistur
 from shflbw.torch._layers import unwrap
 from shflbw.torch._masks import mask_of
 from shflbw.torch._outputs import Comparison, Outputs
+from shflbw.torch._products import all_modules
 from shflbw.torch._progress import Progress, Reporter
 from shflbw.torch._recovery import Recovery
 from shflbw.torch._report import Report, recovered_layers
+from shflbw.torch._routing import routed
 from shflbw.torch._snapshot import Snapshot
 from shflbw.torch._survey import survey
 from shflbw.torch._tuning import tune_for_int8
@@ -39,13 +42,14 @@ def recover(
     """
     check_count("steps", steps)
     check_seed(seed)
-    model, layers = checked_model(model)
-    dense = unwrap(dense)
-    if not any(mask_of(module) for layer in layers for module in layer.modules):
+    model, dense = checked_model(model), unwrap(dense)
+    if not any(map(mask_of, all_modules(model))):
         raise InputError("no layer is pruned; call shflbw.torch.prune or shflbw.torch.load first")
     _check_dense(model, dense)
-    with undisturbed(model), undisturbed(dense):
-        held, notes = hold_batches(model, batches, seed, RECOVERY_LIMITS)
+    reporter = Reporter(progress)
+    with undisturbed(model), undisturbed(dense), contextlib.ExitStack() as stack:
+        held, notes = hold_batches(model, batches, seed, RECOVERY_LIMITS, reporter, dense)
+        layers = stack.enter_context(routed(model, held))
         fitted, kept_back = keep_back(held)
         usages = survey(model, [layer for layer in layers if layer.modules], held)
         outputs = Outputs(next(reversed(usages), None))
@@ -57,7 +61,7 @@ def recover(
             raise InputError(f"the two models already compute the same; {_HOW_TO_KEEP_DENSE}")
         recovery = Recovery(model, dense, outputs)
         try:
-            recovery.run(fitted, range(steps), seed, Reporter(progress).counting(range(steps)))
+            recovery.run(fitted, range(steps), seed, reporter.counting(range(steps)))
         except Exception:
             start.restore(model)
             raise

@@ -13,7 +13,7 @@ from shflbw.torch._masks import mask_of, set_mask
 def _changing_tensors(model: nn.Module) -> dict[str, torch.Tensor]:
     named = [*model.named_parameters(), *model.named_buffers()]
     vectors = {name: t for name, t in named if t.dim() < 2 and t.is_floating_point()}
-    return vectors | {layer.name: layer.weight for layer in find_layers(model) if layer.modules}
+    return vectors | {layer.name: layer.matrix for layer in find_layers(model) if layer.modules}
 
 
 @dataclass

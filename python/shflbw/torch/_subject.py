@@ -12,9 +12,10 @@ from shflbw import InputError, _engine
 from shflbw.torch._batches import Batch
 from shflbw.torch._blocks import BlockCache
 from shflbw.torch._flow import Call, SumTap
-from shflbw.torch._layers import Layer, pad_for_window, window_of
+from shflbw.torch._layers import Layer
 from shflbw.torch._modules import use_kernel
 from shflbw.torch._outputs import Outputs
+from shflbw.torch._products import pad_for_window, window_of
 from shflbw.torch._surgeon import Surgeon
 from shflbw.torch._survey import Usage, features_last
 from shflbw.torch._tensors import lend
@@ -28,7 +29,7 @@ class _LayersAreDone(BaseException):
 
 def _input_of(call: Call) -> torch.Tensor:
     input = call.input.detach()
-    if isinstance(call.module, nn.Linear):
+    if not isinstance(call.module, nn.Conv2d):
         return input
     return pad_for_window(call.module, input.reshape(-1, *input.shape[-3:])).movedim(1, -1)
 
@@ -69,10 +70,10 @@ class Subject:
             if outputs.numel() == 0:
                 return True
             real = None
-            if isinstance(call.module, nn.Linear):
+            if not isinstance(call.module, nn.Conv2d):
                 real = batch.real_positions(outputs.shape[:-1])
             # The engine takes the first axis for the examples.
-            is_linear = isinstance(call.module, nn.Linear)
+            is_linear = not isinstance(call.module, nn.Conv2d)
             if outputs.dim() == 3 and (batch.is_sequence_first or not is_linear):
                 outputs = outputs[None]
             return visit(

@@ -7,8 +7,9 @@ import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._layers import Layer, Product
+from shflbw.torch._layers import Layer
 from shflbw.torch._masks import mask_of, set_mask
+from shflbw.torch._products import Product
 from shflbw.torch._tensors import adopt, lend
 
 
@@ -42,7 +43,7 @@ class Surgeon:
             shift = norm.bias.float() + scale * (_offset_of(layer) - norm.running_mean.float())
             folded = lend(scale), lend(shift), norm.eps
         has_bias = self._own_bias(layer) is not None
-        return lend(layer.weight), has_bias, folded, mask_of(layer.modules[0])
+        return lend(layer.matrix), has_bias, folded, mask_of(layer.modules[0])
 
     def write(
         self,
@@ -63,9 +64,8 @@ class Surgeon:
             self._write(norm.bias, shifts)
             self._write(norm.running_mean, means + _offset_of(layer))
             self._write(norm.running_var, variances)
-        self._write(
-            layer.weight, layer.weight if matrix is None else adopt(matrix).view(layer.shape)
-        )
+        values = layer.matrix if matrix is None else adopt(matrix).view(layer.shape)
+        self._write(layer.matrix, values)
         for module in layer.modules:
             self._old_masks.append((module, mask_of(module)))
             set_mask(module, mask)

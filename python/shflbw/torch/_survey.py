@@ -8,7 +8,8 @@ from torch import nn
 
 from shflbw.torch._batches import Batch
 from shflbw.torch._flow import Call, Tail, TailFinder
-from shflbw.torch._layers import Layer, Product
+from shflbw.torch._layers import Layer
+from shflbw.torch._products import Product
 
 # One batch could be the short remainder of an epoch, and an expert may run on only a few.
 _FEWEST_BATCHES = 3
@@ -26,13 +27,13 @@ class Usage:
 
 
 def features_last(module: Product, tensor: torch.Tensor) -> torch.Tensor:
-    return tensor if isinstance(module, nn.Linear) else tensor.movedim(-3, -1)
+    return tensor.movedim(-3, -1) if isinstance(module, nn.Conv2d) else tensor
 
 
 def _position_count(call: Call, batch: Batch) -> int:
     """All pixels, or the real tokens."""
     shape = features_last(call.module, call.output).shape[:-1]
-    real = batch.real_positions(shape) if isinstance(call.module, nn.Linear) else None
+    real = None if isinstance(call.module, nn.Conv2d) else batch.real_positions(shape)
     return shape.numel() if real is None else len(real)
 
 

@@ -1,9 +1,14 @@
 """Tensors on their way to the engine and back, and inside a model's arguments."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from math import nan
 from typing import Any
 
 import torch
+
+METADATA_FUNCTIONS = {
+    "__get__", "__len__", "size", "dim", "numel", "stride", "is_floating_point", "is_contiguous",
+}  # fmt: skip
 
 
 def lend(tensor: torch.Tensor, dtype: torch.dtype = torch.float32) -> Any:
@@ -15,9 +20,33 @@ def lend(tensor: torch.Tensor, dtype: torch.dtype = torch.float32) -> Any:
     return torch.to_dlpack(tensor.contiguous())  # type: ignore[attr-defined]
 
 
-def adopt(capsule: Any) -> torch.Tensor:
-    """The engine's tensor, without a copy."""
-    return torch.utils.dlpack.from_dlpack(capsule)
+# The engine's tensor from its capsule, without a copy.
+adopt: Callable[[Any], torch.Tensor] = torch._C._from_dlpack
+
+
+class Hollow(torch.Tensor):
+    """Has a shape and a type, but no values. Any use of those raises `fault()`."""
+
+    @classmethod
+    def fault(cls) -> BaseException:
+        raise NotImplementedError
+
+    @classmethod
+    def like(cls, tensor: torch.Tensor) -> torch.Tensor:
+        # Compiled code can read it unseen, and must not get plausible values then.
+        filler = tensor.detach().new_full((), nan if tensor.is_floating_point() else 0)
+        return filler.expand(tensor.shape).as_subclass(cls)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, kinds: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(function, "__name__", "") in METADATA_FUNCTIONS:
+            with torch._C.DisableTorchFunctionSubclass():
+                result = function(*args, **(kwargs or {}))
+            if not isinstance(result, torch.Tensor):
+                return result
+        raise cls.fault()
 
 
 def version_of(tensor: torch.Tensor) -> int:

@@ -1,4 +1,4 @@
-"""Tunes the pruned layers for int8 on examples; see core/sparse/balance.h."""
+"""Tunes pruned and large layers for int8 on examples; see core/sparse/balance.h."""
 
 from typing import Any
 
@@ -7,10 +7,11 @@ from torch import nn
 
 from shflbw import _engine
 from shflbw.torch._batches import Batch
-from shflbw.torch._layers import Layer, Product, pad_for_window, window_of
-from shflbw.torch._masks import held_mask_of
+from shflbw.torch._layers import Layer
+from shflbw.torch._masks import held_mask_of, set_tuning
 from shflbw.torch._operator import Tuning
-from shflbw.torch._tensors import adopt, lend
+from shflbw.torch._products import Product, pad_for_window, window_of
+from shflbw.torch._tensors import adopt, lend, tensors_in
 
 _BATCHES = 8
 
@@ -35,23 +36,23 @@ class _InputWatcher:
     def tuning(self) -> Tuning | None:
         if self.sample is None or not self.ranges.is_usable:
             return None
-        weight, window = self.layer.weight, window_of(self.layer.modules[0])
+        weight, window = self.layer.matrix, window_of(self.layer.modules[0])
         balance = _engine.choose_balance(self.ranges.peaks(), _engine.weight_sizes(lend(weight)))
         error = _engine.int8_error(lend(weight), window, balance, lend(self.sample))
         return Tuning(balance, error > _engine.MOST_INT8_ERROR)
 
 
 def tune_for_int8(layers: list[Layer], batches: list[Batch]) -> None:
-    """Keeps the result with each layer's mask. The layers must not be accelerated."""
+    """Keeps the result with each layer's modules. The layers must not be accelerated."""
     watchers = {
         module: watcher
         for watcher in (_InputWatcher(layer) for layer in layers if not layer.obstacle)
         for module in watcher.layer.modules
-        if held_mask_of(module)
+        if held_mask_of(module) or watcher.layer.is_worth_rounding
     }
 
     def watch(module: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
-        watchers[module].see(module, arguments[0] if arguments else keywords["input"], batch)
+        watchers[module].see(module, next(tensors_in((arguments, keywords))), batch)
 
     hooks = [module.register_forward_pre_hook(watch, with_kwargs=True) for module in watchers]
     try:
@@ -63,5 +64,5 @@ def tune_for_int8(layers: list[Layer], batches: list[Batch]) -> None:
             hook.remove()
     for watcher in set(watchers.values()):
         tuning = watcher.tuning()
-        for held in filter(None, map(held_mask_of, watcher.layer.modules)):
-            held.tuning = tuning
+        for module in watcher.layer.modules:
+            set_tuning(module, tuning)

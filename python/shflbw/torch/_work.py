@@ -99,7 +99,7 @@ class Work:
                 masks[f"learners/{key}"] = mask
         try:
             if self._can_save:
-                _engine.write_weights(self.file, tensors, masks, {}, {})
+                _engine.write_weights(self.file, tensors, masks, {}, {}, False)
         except (InputError, OSError, RuntimeError) as error:
             warnings.warn(f"the work goes on, but cannot be saved: {error}", stacklevel=1)
             self._can_save = False

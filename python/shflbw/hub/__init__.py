@@ -1,0 +1,1 @@
+"""`python -m shflbw.hub`: from a released model and some examples to a faster model."""

@@ -1,0 +1,5 @@
+import sys
+
+from shflbw.hub._command import main
+
+sys.exit(main())
