@@ -41,6 +41,26 @@ def test_an_accelerated_model_exports_to_onnx(pruned, accelerated, tmp_path):
         assert_close(torch.from_numpy(output), pruned(inputs))
 
 
+@pytest.mark.parametrize("family", ["BERT", "attention"])
+def test_parents_of_accelerated_layers_compile_and_export(bert, family, tmp_path):
+    import onnxruntime
+
+    model, inputs = bert, torch.randint(100, (2, 7))
+    if family == "attention":
+        model, inputs = nn.TransformerEncoderLayer(16, 2, 32).eval(), torch.randn(5, 2, 16)
+    prune(model, vector=8)
+    with torch.no_grad():
+        wanted = model(inputs)[0]
+        accelerate(model)
+        assert_close(torch.compile(model, backend="eager", fullgraph=True)(inputs)[0], wanted)
+        assert_close(torch.export.export(model, (inputs,)).module()(inputs)[0], wanted)
+        torch.onnx.export(model, (inputs,), tmp_path / "model.onnx", input_names=["x"])
+    found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"x": inputs.numpy()})[
+        0
+    ]
+    assert_close(torch.from_numpy(found if family == "BERT" else found[0]), wanted)
+
+
 def test_a_change_in_inference_mode_reaches_the_kernel(pruned):
     inputs = torch.randn(4, 24)
     with torch.inference_mode():

@@ -75,12 +75,13 @@ class _Route:
     is_on_trial: bool
     """Whether it ends after one call, unless that has needed it."""
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def run(self, *args: Any, **kwargs: Any) -> Any:
+        is_traced = any(isinstance(value, torch.fx.Proxy) for value in (*args, *kwargs.values()))
+        if is_traced or torch.onnx.is_in_onnx_export():
+            return self.forward(*args, **kwargs)
         if is_stock_attention(self.parent) and self.own_forward is None:
-            if any(isinstance(value, torch.fx.Proxy) for value in args):
-                return self.forward(*args, **kwargs)
             return attend(self.parent, *args, **kwargs)  # type: ignore[arg-type]
-        if torch.compiler.is_compiling() or torch.fx._symbolic_trace.is_fx_tracing():
+        if torch.compiler.is_compiling():
             return self.forward(*args, **kwargs)
         with _Rerouting(self.parent, self.names) as rerouting:
             output = self.forward(*args, **kwargs)
@@ -92,7 +93,7 @@ class _Route:
 
 
 def _route_of(parent: nn.Module) -> _Route | None:
-    route = getattr(vars(parent).get("forward"), "func", None)
+    route = getattr(getattr(vars(parent).get("forward"), "func", None), "__self__", None)
     return route if isinstance(route, _Route) else None
 
 
@@ -100,7 +101,9 @@ def _route(parent: nn.Module, names: list[str], is_on_trial: bool) -> None:
     if _route_of(parent) is None:
         route = _Route(parent, parent.forward, vars(parent).get("forward"), names, is_on_trial)
         # Libraries read the signature of `forward`.
-        vars(parent)["forward"] = functools.update_wrapper(functools.partial(route), parent.forward)
+        vars(parent)["forward"] = functools.update_wrapper(
+            functools.partial(route.run), parent.forward
+        )
 
 
 def _unroute(parent: nn.Module) -> None:
