@@ -1,29 +1,30 @@
 #!/usr/bin/env bash
-# Builds a wheel that carries the libraries it needs, into dist/, and prints its path.
-# It is for this Python version, and for systems whose C library is no older than this one's.
+# Builds a wheel that carries the libraries it needs and their licences, into dist/, and prints its
+# path. It is for systems whose C library is no older than this one's. Built with Python 3.12 or
+# later, it serves all of those; PYTHON chooses the interpreter.
 # With --onnx first, it builds the small wheel of the ONNX Runtime operators alone, for any Python.
 # The other arguments go to `pip wheel`.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+# shellcheck source=scripts/bundle.sh
+source "$root/scripts/bundle.sh"
 
-project=$root
-work=$root/build-wheel
-duration="about five minutes"
+install_packages python3-dev python3-venv
 if [[ ${1:-} == --onnx ]]; then
   shift
   project=$root/onnx
   work=$root/build-wheel-onnx
   duration="about two minutes"
+else
+  project=$root
+  work=$root/build-wheel
+  duration="about five minutes"
+  build_small_opencv
+  set -- -Ccmake.define.SHFLBW_SMALL_OPENCV="$small_opencv" "$@"
 fi
-
-install_packages python3-dev python3-venv
-venv=$root/.venv-wheel
+venv=$root/.venv-wheel-$("${PYTHON:-python3}" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 install_requirements "$venv" "$root/python/requirements.txt"
-# manylinux counts on these two, which Debian's OpenCV loads but a slim container lacks. auditwheel
-# has no option to carry them all the same, so they are struck from its list.
-sed -i -E 's/"lib(X11|expat)\.so\.[0-9]+"/"none"/g' \
-  "$venv"/lib/python*/site-packages/auditwheel/policy/manylinux-policy.json
 if command -v ccache >/dev/null; then set -- -Ccmake.define.CMAKE_CXX_COMPILER_LAUNCHER=ccache "$@"; fi
 
 scratch=$(mktemp -d)
@@ -33,8 +34,19 @@ say "Building the wheel, which takes $duration on two cores"
 pip wheel --quiet --no-build-isolation --no-deps --wheel-dir "$scratch" \
   -Cbuild-dir="$work" "$@" "$project" >&2
 auditwheel repair --wheel-dir "$scratch/repaired" "$scratch"/*.whl >&2
-mkdir -p "$root/dist"
-for wheel in "$scratch"/repaired/*.whl; do
+wheel unpack --dest "$scratch/tree" "$scratch"/repaired/*.whl >&2
+
+tree=$(echo "$scratch"/tree/*)
+licences=$(echo "$tree"/*.dist-info)/licenses/bundled
+mkdir -p "$licences" "$scratch/packed" "$root/dist"
+if [[ $project == "$root" ]]; then
+  collect_licences "$licences" "$tree"/shflbw.libs/*
+  cp "$venv"/lib/python*/site-packages/nanobind-*.dist-info/licenses/LICENSE "$licences/nanobind.txt"
+else
+  copy_licence "$licences" libhwy-dev
+fi
+wheel pack --dest-dir "$scratch/packed" "$tree" >&2
+for wheel in "$scratch"/packed/*.whl; do
   mv "$wheel" "$root/dist"
   echo "$root/dist/${wheel##*/}"
 done

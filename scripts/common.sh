@@ -59,7 +59,7 @@ install_packages() {
 
 # install_requirements VENV FILE: makes the Python environment if need be, and installs into it.
 install_requirements() {
-  if [[ ! -x $1/bin/pip ]]; then python3 -m venv "$1"; fi
+  if [[ ! -x $1/bin/pip ]]; then "${PYTHON:-python3}" -m venv "$1"; fi
   say "Installing what is missing of ${2#"$root"/} into $1"
   "$1/bin/pip" install --quiet --disable-pip-version-check --requirement "$2" >&2
 }
@@ -82,7 +82,7 @@ configure() {
   cmake -S "$root" -B "$build" --log-level=WARNING "$@" >&2
 }
 
-# compile TARGET
+# compile TARGET...
 compile() {
-  cmake --build "$build" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-$(job_count)}" --target "$1" >&2
+  cmake --build "$build" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-$(job_count)}" --target "$@" >&2
 }

@@ -13,6 +13,10 @@ install_requirements "$venv" "$root/tests/python/requirements.txt"
 
 cd "$root"
 status=0
+if (($(stat --format %s "$wheel") > 35000000)); then
+  say "$wheel is larger than 35 MB"
+  status=1
+fi
 "$venv/bin/pytest" "$@" || status=1
 # The lint treats PyTorch as untyped. This checks against its real types, as far as it has them.
 "$venv/bin/mypy" --config-file= --strict --allow-untyped-calls --no-warn-return-any python/shflbw ||
