@@ -48,8 +48,11 @@ if(NOT cuda_wanted AND NOT (SHFLBW_TESTS AND SHFLBW_CUDA_TESTS))
 endif()
 
 find_package(CUDAToolkit 12.0 QUIET)
-find_path(cudnn_INCLUDE_DIR cudnn.h HINTS ${CUDAToolkit_INCLUDE_DIRS} ${CUDNN_ROOT}/include)
-find_library(cudnn_LIBRARY NAMES cudnn libcudnn.so.9 HINTS ${CUDAToolkit_LIBRARY_DIR} ${CUDNN_ROOT}/lib)
+find_path(cudnn_INCLUDE_DIR cudnn.h HINTS ${CUDNN_ROOT} ENV CUDNN_ROOT ${CUDAToolkit_INCLUDE_DIRS}
+          PATH_SUFFIXES include)
+find_library(cudnn_LIBRARY NAMES cudnn libcudnn.so.9 NAMES_PER_DIR
+             HINTS ${CUDNN_ROOT} ENV CUDNN_ROOT ${CUDAToolkit_LIBRARY_DIR}
+             PATH_SUFFIXES lib lib64)
 if(NOT CUDAToolkit_FOUND OR NOT TARGET CUDA::cublas)
   set(cuda_missing "no CUDA Toolkit 12 or later with cuBLAS was found; put nvcc on the PATH or set CUDAToolkit_ROOT")
 elseif(NOT cudnn_INCLUDE_DIR OR NOT cudnn_LIBRARY)

@@ -25,7 +25,7 @@ check() {
 }
 
 check '\.(h|cpp|cu|cuh)$' clang-format-19 --dry-run --Werror
-check '\.sh$|\.ci/run$' shellcheck --external-sources
+check '\.sh$|\.ci/run$|/gpu_archive/' shellcheck --external-sources
 check '\.pyi?$' ruff format --quiet --diff
 check '\.pyi?$' ruff check --quiet
 check '^(?!(\./)?tests/python/).*\.pyi?$' mypy
