@@ -4,8 +4,20 @@
 
 #include <shflbw/kernels/block_cache.h>
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace shflbw {
 namespace {
+
+/// Rounded and reused blocks would hide a tensor's bounds from AddressSanitizer.
+void allow_only([[maybe_unused]] int64_t bytes, [[maybe_unused]] std::pair<int64_t, void*> block) {
+#ifdef __SANITIZE_ADDRESS__
+  ASAN_POISON_MEMORY_REGION(block.second, block.first);
+  ASAN_UNPOISON_MEMORY_REGION(block.second, bytes);
+#endif
+}
 
 constexpr int64_t kSmallestBlock = 256;
 
@@ -23,7 +35,9 @@ BlockCache::BlockCache(std::function<void*(int64_t)> acquire, std::function<void
 
 std::shared_ptr<void> BlockCache::allocate(int64_t bytes) {
   const auto block = take_block(block_size_for(bytes));
+  allow_only(bytes, block);
   return {block.second, [this, size = block.first](void* memory) {
+            allow_only(0, {size, memory});
             const std::lock_guard lock(mutex_);
             used_bytes_ -= size;
             // First among its size: the block freed last is the likeliest to be in cache.
@@ -75,6 +89,7 @@ void BlockCache::release_oldest_until(int64_t reserved_limit) {
   while (reserved_bytes_ > reserved_limit && !idle_.empty()) {
     const auto oldest = std::ranges::min_element(
         idle_, {}, [](const auto& entry) { return entry.second.freed_at; });
+    allow_only(oldest->first, {oldest->first, oldest->second.memory});
     release_(oldest->second.memory);
     reserved_bytes_ -= oldest->first;
     idle_.erase(oldest);
