@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Times models at 75% in int8 in ONNX Runtime, against the dense ones in that runtime's own int8.
 
-The models are cut by magnitude, since only their speed counts. It prints the table of docs/onnx.md.
+The models are cut by magnitude, since only their speed counts. It prints a table of the manual.
 """
 
 import argparse

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Compares shflbw with its peers and prints the tables of docs/performance.md; see --help.
+# Compares shflbw with its peers and prints the tables of README.md; see --help.
 # The first call installs about 6 GB of Python packages into .venv-peers, or into $PEERS_VENV.
 set -euo pipefail
 # shellcheck source=scripts/common.sh

@@ -37,7 +37,7 @@ class Entry:
     task: str
     """A class in scoreboard_text or scoreboard_images."""
     data: tuple[str, ...]
-    """The folders that it reads, as docs/scoreboard.md lists them."""
+    """The folders that it reads, as bench/README.md lists them."""
     samples: int = 1024
     """The examples that the cut calibrates on."""
 
@@ -109,7 +109,7 @@ ENTRIES = {
         "google-t5/t5-small",
         "BLEU",
         0.4,
-        0,
+        400,
         "Translation",
         ("OpenNMT-py", "wmt14"),
     ),
@@ -182,7 +182,7 @@ def run_row(key: str, steps: list[str], data: Path, scratch: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds the folders that docs/scoreboard.md lists")
+    parser.add_argument("data", type=Path, help="holds the folders that bench/README.md lists")
     parser.add_argument("--rows", nargs="*", choices=ENTRIES, default=list(ENTRIES))
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keeps the cut models there")
     parser.add_argument(
@@ -191,7 +191,7 @@ def main() -> None:
     arguments = parser.parse_args()
     for folder in (arguments.data / name for key in arguments.rows for name in ENTRIES[key].data):
         if not folder.is_dir():
-            sys.exit(f"{folder} is missing; docs/scoreboard.md says where it comes from")
+            sys.exit(f"{folder} is missing; bench/README.md says where it comes from")
     for key in arguments.rows:
         print(f"{ENTRIES[key].title}", file=sys.stderr, flush=True)
         with tempfile.TemporaryDirectory() as temporary:

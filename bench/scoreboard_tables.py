@@ -1,4 +1,5 @@
-"""Writes the manual's scoreboard tables from the stored rows."""
+#!/usr/bin/env python3
+"""Writes the manual's tables from the scoreboard's rows and from bench/results/."""
 
 import json
 import re
@@ -8,7 +9,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 STORE = ROOT / "bench/scoreboard.json"
-PAGES = [ROOT / "README.md", ROOT / "docs/scoreboard.md"]
+PAGES = [ROOT / "README.md", ROOT / "bench/README.md", *ROOT.glob("docs/*.md")]
 
 Row = dict[str, Any]
 Columns = dict[str, Callable[[Row], str]]
@@ -22,7 +23,6 @@ HEADLINE: Columns = {
     "Model": lambda row: row["title"],
     "Score": lambda row: row["metric"],
     "Multiply-adds removed": lambda row: f"{row['removed']:.0%}",
-    "Steps of recovery": lambda row: f"{row['steps']:,}",
     "Dense": lambda row: f"{score(row, 'dense'):.1f}",
     "Sparse, in int8": lambda row: f"{score(row, 'sparse_int8'):.1f}",
     "Change": lambda row: f"{score(row, 'sparse_int8') - score(row, 'dense'):+.1f}",
@@ -31,8 +31,6 @@ HEADLINE: Columns = {
 SCORES: Columns = {
     "Model": lambda row: f"{row['title']}",
     "Hub name": lambda row: f"`{row['hub_name']}`",
-    "Multiply-adds removed": lambda row: f"{row['removed']:.1%}",
-    "Steps of recovery": HEADLINE["Steps of recovery"],
     "Dense": lambda row: f"{row['dense']['score']:.2f}",
     "Sparse, in f32": lambda row: f"{row['sparse']['score']:.2f}",
     "Sparse, in int8": lambda row: f"{row['sparse_int8']['score']:.2f}",
@@ -41,15 +39,14 @@ SCORES: Columns = {
 SPEED: Columns = {
     "Model": lambda row: row["title"],
     "Input": lambda row: row["input"],
-    "ONNX Runtime's fastest variant": lambda row: row["peer"],
-    "Its ms": lambda row: f"{row['peer_ms']:.1f}",
-    "Our ms": lambda row: f"{row['our_ms']:.1f}",
+    "ONNX Runtime, ms": lambda row: f"{row['peer_ms']:.1f}",
+    "Ours, ms": lambda row: f"{row['our_ms']:.1f}",
     "Speed-up": lambda row: f"{row['speedup']:.2f}×",
 }
 COST: Columns = {
     "Model": lambda row: row["title"],
     "Examples without labels": lambda row: f"{row['examples']:,}",
-    "Steps of recovery": HEADLINE["Steps of recovery"],
+    "Steps of recovery": lambda row: f"{row['steps']:,}",
     "CPU minutes": lambda row: f"{row['cut_cpu_seconds'] / 60:.1f}",
     "Peak memory": lambda row: f"{row['cut_peak_bytes'] / 1e9:.1f} GB",
 }
@@ -74,14 +71,15 @@ def generated_parts() -> dict[str, str]:
     tables = {"headline": HEADLINE, "scores": SCORES, "speed": SPEED, "cost": COST}
     systems = "; ".join(dict.fromkeys(row["system"] for row in rows))
     parts = {name: table(columns, rows) for name, columns in tables.items()}
-    return parts | {"system": f"Measured on one core: {systems}."}
+    stored = {file.stem: file.read_text("utf-8").strip() for file in ROOT.glob("bench/results/*")}
+    return parts | stored | {"system": f"{systems}."}
 
 
 def with_tables(page: str) -> str:
-    """Fills what lies between `<!-- scoreboard: NAME -->` and `<!-- end -->`."""
+    """Fills what lies between `<!-- table: NAME -->` and `<!-- end -->`."""
     parts = generated_parts()
     return re.sub(
-        r"(<!-- scoreboard: (\w+) -->\n).*?(<!-- end -->)",
+        r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)",
         lambda found: f"{found[1]}{parts[found[2]]}\n{found[3]}",
         page,
         flags=re.DOTALL,
@@ -93,3 +91,7 @@ def write_tables() -> str:
     for page in PAGES:
         page.write_text(with_tables(page.read_text(encoding="utf-8")), encoding="utf-8")
     return generated_parts()["headline"]
+
+
+if __name__ == "__main__":
+    write_tables()

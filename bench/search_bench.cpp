@@ -1,4 +1,4 @@
-// How much of |W| each search keeps, and how long it takes. docs/method.md has the results.
+// How much of |W| each search keeps, and how long it takes. prune/README.md has the results.
 
 #include <array>
 #include <chrono>

@@ -33,7 +33,7 @@ def main() -> None:
         model[0].ffn(torch.ones(1, 16, 768))
     held = resident_bytes() - before
     whole = sum(4 * prod(layer.shape) for layer in report if layer.sparsity)
-    print(f"{held / 1e6:.1f} MB in place of {whole / 1e6:.1f} MB, or 1/{whole / held:.1f}")
+    print(f"They take {held / 1e6:.1f} MB, where the dense weights take {whole / 1e6:.1f} MB.")
 
 
 if __name__ == "__main__":

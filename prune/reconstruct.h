@@ -1,7 +1,7 @@
 #pragma once
 
 // From a weight and the statistics of its inputs to a mask and new values. Needs no model.
-// docs/method.md explains the steps. All tensors are f32 on the host. A result depends on the
+// prune/README.md explains the steps. All tensors are f32 on the host. A result depends on the
 // arguments alone. Statistics that are not finite are an InputError, to which the caller should add
 // the layer's name.
 

@@ -1,4 +1,4 @@
-# The GNMT column of the paper's Table 1, sized for one core: see docs/results.md.
+# The GNMT column of the paper's Table 1, sized for one core: see README.md.
 extends: ../multi30k/gnmt-dense.yaml
 prune: {pattern: shfl-bw, vector: 32, sparsity: 0.8}
 stages:

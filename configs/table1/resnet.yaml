@@ -1,4 +1,4 @@
-# The ResNet column of the paper's Table 1, sized for one core: see docs/results.md.
+# The ResNet column of the paper's Table 1, sized for one core: see README.md.
 # Every pruned layer has 128 rows or more, so that even V = 64 leaves groups to choose.
 seed: 1
 model: {type: resnet, block: basic, depths: [1, 1], widths: [128, 128], stem: imagenet, stem_width: 64}

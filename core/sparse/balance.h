@@ -2,7 +2,7 @@
 
 // Tunes a layer for int8. One scale rounds all channels of a token, and one all columns of a row,
 // so a channel with a large input or large weights costs the others their precision. Dividing its
-// input and multiplying its weights by the same factor keeps the function. docs/int8.md has the
+// input and multiplying its weights by the same factor keeps the function. kernels/cpu/int8 has the
 // rule.
 
 #include <span>

@@ -26,7 +26,7 @@ void relabel(ImageSet& set, const std::vector<std::string>& names, int64_t class
 /// The number of each name, if the names are all different whole numbers; else empty.
 std::vector<int64_t> class_numbers(const std::vector<std::string>& names);
 
-/// In the order of the labels, from a file with one name a line or from JSON; see docs/images.md.
+/// In the order of the labels, from a file with one name a line or from JSON; see docs/data.md.
 std::vector<std::string> read_class_names(const std::filesystem::path& path);
 
 }  // namespace shflbw

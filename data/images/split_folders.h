@@ -1,6 +1,6 @@
 #pragma once
 
-// Telling folders such as train/ and Test_set/ from classes. docs/images.md gives the rules.
+// Telling folders such as train/ and Test_set/ from classes. docs/data.md gives the rules.
 
 #include <filesystem>
 #include <string>

@@ -1,7 +1,7 @@
 #pragma once
 
 // The loop around the solver, for the program and for PyTorch: a model's layers are reconstructed
-// one after another, in the order in which they run. docs/method.md explains the steps.
+// one after another, in the order in which they run. prune/README.md explains the steps.
 
 #include <vector>
 

@@ -1,7 +1,7 @@
 #pragma once
 
 // Recovery trains a cut model towards the dense one. The program and the Python package each take
-// the steps in their own framework, by these settings. docs/method.md explains them.
+// the steps in their own framework, by these settings. prune/README.md explains them.
 
 #include <shflbw/optim/optimizer.h>
 

@@ -1,6 +1,6 @@
 #pragma once
 
-// Which classes a run's classifier has. See "Classes" in docs/images.md.
+// Which classes a run's classifier has. See "Classes" in docs/data.md.
 
 #include <functional>
 #include <iosfwd>

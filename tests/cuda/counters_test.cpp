@@ -1,5 +1,5 @@
 // The sparse kernel's main loop on shapes of the paper, at 75% sparsity. Prints the rows of the
-// table in docs/gpu.md.
+// table in kernels/cuda/README.md.
 
 #include <iostream>
 

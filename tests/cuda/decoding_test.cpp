@@ -1,4 +1,5 @@
-// What a step of beam search queues for Transformer-big. Prints the figures of docs/gpu.md.
+// What a step of beam search queues for Transformer-big. Prints the figures of
+// kernels/cuda/README.md.
 
 #include <iostream>
 

@@ -9,7 +9,7 @@ def test_the_manual_shows_the_stored_rows():
     spec = importlib.util.spec_from_file_location(file.stem, file)
     tables = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(tables)
+    assert "| DistilBERT on SST-2 |" in (ROOT / "README.md").read_text(encoding="utf-8")
     for page in tables.PAGES:
         text = page.read_text(encoding="utf-8")
-        assert "| DistilBERT on SST-2 |" in text
-        assert tables.with_tables(text) == text, "run bench/scoreboard.py DATA --rows"
+        assert tables.with_tables(text) == text, "run bench/scoreboard_tables.py"

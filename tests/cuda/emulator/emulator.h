@@ -1,7 +1,7 @@
 #pragma once
 
 // A GPU for tests, on which the sources of the CUDA back end run as they are. It is strict where
-// hardware is forgiving or unpredictable. docs/gpu.md lists what it checks and what it cannot.
+// hardware is forgiving or unpredictable. ../README.md lists what it checks and what it cannot.
 
 #include <cstdint>
 #include <stdexcept>
