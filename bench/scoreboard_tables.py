@@ -31,6 +31,7 @@ HEADLINE: Columns = {
 SCORES: Columns = {
     "Model": lambda row: f"{row['title']}",
     "Hub name": lambda row: f"`{row['hub_name']}`",
+    "Removed": lambda row: f"{row['removed']:.0%}",
     "Dense": lambda row: f"{row['dense']['score']:.2f}",
     "Sparse, in f32": lambda row: f"{row['sparse']['score']:.2f}",
     "Sparse, in int8": lambda row: f"{row['sparse_int8']['score']:.2f}",

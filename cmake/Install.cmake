@@ -32,6 +32,11 @@ if(NOT SHFLBW_ENGINE_ONLY)
 endif()
 install(DIRECTORY docs examples DESTINATION ${CMAKE_INSTALL_DOCDIR} PATTERN build EXCLUDE)
 install(FILES LICENSE README.md DESTINATION ${CMAKE_INSTALL_DOCDIR})
+# The manual links to these pages.
+foreach(folder bench configs/table1 core/transports kernels kernels/cpu kernels/cpu/f32 kernels/cpu/int8
+               kernels/cpu/training kernels/cuda onnx prune python tasks/import tests tests/cuda)
+  install(FILES ${folder}/README.md DESTINATION ${CMAKE_INSTALL_DOCDIR}/${folder})
+endforeach()
 
 set(package ${PROJECT_BINARY_DIR}/package)
 set(package_destination ${CMAKE_INSTALL_LIBDIR}/cmake/shflbw)
