@@ -3,6 +3,7 @@
 
 import json
 import re
+import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -70,10 +71,12 @@ def table(columns: Columns, rows: list[Row]) -> str:
 def generated_parts() -> dict[str, str]:
     rows = list(json.loads(STORE.read_text(encoding="utf-8")).values())
     tables = {"headline": HEADLINE, "scores": SCORES, "speed": SPEED, "cost": COST}
-    systems = "; ".join(dict.fromkeys(row["system"] for row in rows))
+    usual = statistics.mode(row["system"] for row in rows)
+    others = (row for row in rows if row["system"] != usual)
+    exceptions = (f"The scoreboard's {row['title']} is from {row['system']}." for row in others)
     parts = {name: table(columns, rows) for name, columns in tables.items()}
     stored = {file.stem: file.read_text("utf-8").strip() for file in ROOT.glob("bench/results/*")}
-    return parts | stored | {"system": f"{systems}."}
+    return parts | stored | {"system": "\n".join([f"{usual}.", *exceptions])}
 
 
 def with_tables(page: str) -> str:

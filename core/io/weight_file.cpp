@@ -31,6 +31,8 @@ constexpr const char* kNamesKey = "names";
 constexpr std::string_view kAssetPrefix = "asset.";
 /// From this version on, int8 weights are stored times their balance.
 constexpr int kBalancedVersion = 3;
+/// From this version on, "NAME.weight.T" is a transposed weight.
+constexpr int kTransposingVersion = 4;
 
 bool is_format_key(const std::string& key) {
   return key == kFrameworkKey || key == kVersionKey || key == kPackedKey || key == kMasksKey ||
@@ -209,6 +211,14 @@ Tensor in_stored_type(const std::string& name, const Tensor& tensor, std::option
 
 /// PyTorch wants every name of a tied tensor, unless the weights came without some.
 void use_pytorch_names(const WeightFile& file, Safetensors& stored) {
+  for (const auto& [name, tensor] : file.tensors) {
+    if (file.format_version >= kTransposingVersion && name.ends_with("weight.T")) {
+      fail_input(
+          "'{}' is a Conv1D's weight, which this file holds transposed; for a dense file, load it "
+          "with shflbw.torch.load and save the model with its own library",
+          name);
+    }
+  }
   for (const auto& [alias, name] : file.aliases) stored.tensors[alias] = stored.tensors.at(name);
   const std::optional<Origin> origin = origin_of(file);
   if (!origin) return;

@@ -15,7 +15,10 @@ void write_weights(const std::filesystem::path& path, const std::map<std::string
                    const Masks& masks, const Aliases& aliases, const InputTunings& given,
                    bool in_int8) {
   WeightFile file{.masks = masks, .aliases = aliases};
-  for (const auto& [name, array] : arrays) file.tensors[name] = borrow(array);
+  for (const auto& [name, array] : arrays) {
+    file.tensors[name] = borrow(array);
+    if (name.ends_with("weight.T")) file.format_version = 4;
+  }
   Tunings tunings;
   for (const auto& [name, tuning] : given) tunings[name] = {tuning.first, {}, tuning.second};
   if (!tunings.empty()) write_tunings(tunings, file.metadata);

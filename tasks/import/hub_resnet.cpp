@@ -21,12 +21,28 @@ void HubResNet::read_class_names(const JsonValue& names) {
   }
 }
 
+void HubResNet::read_problem_type(FolderSettings& config, int64_t classes) {
+  const std::string problem = config.text("problem_type", "single_label_classification");
+  if (problem == "regression") {
+    outputs = ClassOutputs::kRaw;
+  } else if (problem == "multi_label_classification" || classes == 1) {
+    outputs = ClassOutputs::kSigmoid;
+  } else if (problem != "single_label_classification") {
+    config.cannot_follow("problem_type");
+  }
+}
+
 void HubResNet::note_unfollowed(const FolderSettings& settings, std::string_view file) {
   const std::vector<std::string> keys = settings.unfollowed();
   if (keys.empty()) return;
   notes.push_back(
       fmt::format("shflbw cannot follow {} in {}, so scores may differ from those in PyTorch",
                   some_of(keys, keys.size()), file));
+}
+
+Json problem_type_of(ClassOutputs outputs) {
+  if (outputs == ClassOutputs::kSoftmax) return {};
+  return outputs == ClassOutputs::kRaw ? "regression" : "multi_label_classification";
 }
 
 int64_t side_before_crop(int64_t side, double crop_share) {

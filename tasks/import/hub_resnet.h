@@ -30,9 +30,14 @@ struct HubResNet {
 
   /// Takes a list, or an object whose keys are the labels.
   void read_class_names(const JsonValue& names);
+  /// Chooses `outputs` as transformers' pipeline for image classification does.
+  void read_problem_type(FolderSettings& config, int64_t classes);
   /// Notes those keys of `file` that are not followed.
   void note_unfollowed(const FolderSettings& settings, std::string_view file);
 };
+
+/// The value of "problem_type" that says so, or null.
+Json problem_type_of(ClassOutputs outputs);
 
 /// Both libraries scale a side to its final length over the share that the crop keeps.
 int64_t side_before_crop(int64_t side, double crop_share);

@@ -19,6 +19,9 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr std::array kResNetSettings = {kFolderConfig, kHubImageProcessor, kHubProcessor};
+/// An empty asset. Earlier releases followed fewer settings, so in a file without it, a model may
+/// differ from its folder though nobody has changed it.
+constexpr const char* kWhollyRead = "wholly_read";
 
 std::string resnet_settings_asset(std::string_view file_name) {
   return fmt::format("{}.resnet.{}", kOriginPrefix, file_name);
@@ -98,18 +101,26 @@ WeightFile with_classifier_names(WeightFile model) {
 /// Rewrites the settings that `model` has outdated, and returns notes on what they cannot say.
 std::vector<std::string> update_hub_files(const WeightFile& model, HubFiles& files) {
   const bool is_timm = are_timms(files);
-  const ImageModelConfig present = described_image_model(model, "the model");
+  const bool was_wholly_read = model.assets.contains(resnet_settings_asset(kWhollyRead));
+  ImageModelConfig present = described_image_model(model, "the model");
   HubResNet settings = read_hub_files(files);
   const bool has_other_count = !stale_class_count(settings, present.network.classes).empty() ||
                                settings.class_counts.empty();
   if (has_other_count) settings.class_names.clear();
   const ImageModelConfig original = hub_model(settings, present.network);
+  if (!was_wholly_read && !has_other_count) present.outputs = original.outputs;
   if (model.tensors.contains("fc.weight") &&
       (has_other_count || present.class_names != original.class_names ||
        present.outputs != original.outputs)) {
     (is_timm ? write_timm_classes : write_transformers_classes)(present, files);
   }
   if (present.preprocessing == original.preprocessing) return {};
+  if (!was_wholly_read) {
+    return {fmt::format(
+        "the model was imported by an earlier release, so the folder keeps its preprocessing, {}, "
+        "though the model's is {}",
+        to_json(original.preprocessing).dump(), to_json(present.preprocessing).dump())};
+  }
   (is_timm ? write_timm_preprocessing : write_transformers_preprocessing)(present.preprocessing,
                                                                           files);
   const Preprocessing written = hub_model(read_hub_files(files), present.network).preprocessing;
@@ -147,6 +158,7 @@ WeightFile read_resnet_folder(const fs::path& folder) {
     }
   });
   for (const auto& [name, text] : files) model.assets[resnet_settings_asset(name)] = text;
+  model.assets[resnet_settings_asset(kWhollyRead)] = "";
   return model;
 }
 

@@ -140,6 +140,8 @@ HubResNet read_timm_files(const HubFiles& files) {
   }
   read_timm_count(config, "", found);
   // transformers also saves timm's models.
+  const auto& counts = found.class_counts;
+  found.read_problem_type(config, counts.empty() ? 0 : counts.begin()->second);
   config.accept_transformers_keys();
   config.accept("num_features do_pooling initializer_range");
   found.note_unfollowed(config, kFolderConfig);
@@ -154,6 +156,9 @@ void write_timm_classes(const ImageModelConfig& model, HubFiles& files) {
       changes.set(place + key, Json());
   }
   changes.set("model_args/num_classes", model.network.classes);
+  // One output needs no such key, which an older folder has no place for.
+  const bool is_implied = model.network.classes == 1 && model.outputs == ClassOutputs::kSigmoid;
+  changes.set("problem_type", is_implied ? Json() : problem_type_of(model.outputs));
   if (!model.class_names.empty()) changes.set("label_names", model.class_names);
   files.at(kFolderConfig) = with_json_members(files.at(kFolderConfig), changes.dump());
 }

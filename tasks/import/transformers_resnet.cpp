@@ -164,15 +164,6 @@ void read_hub_processor(const HubFiles& files, HubResNet& found) {
       "there is no {}, so images are prepared as for torchvision's models", kHubImageProcessor));
 }
 
-/// As the pipeline for image classification chooses.
-ClassOutputs read_problem_type(FolderSettings& config, int64_t classes) {
-  const std::string problem = config.text("problem_type", "single_label_classification");
-  if (problem == "regression") return ClassOutputs::kRaw;
-  if (problem == "multi_label_classification" || classes == 1) return ClassOutputs::kSigmoid;
-  if (problem != "single_label_classification") config.cannot_follow("problem_type");
-  return ClassOutputs::kSoftmax;
-}
-
 Json processor_sides(ImageSize size) {
   return Json::object({{"height", size.height}, {"width", size.width}});
 }
@@ -196,7 +187,7 @@ HubResNet read_transformers_files(const HubFiles& files) {
   // What transformers calls classes that nobody has named.
   if (found.class_names.contains(0) && found.class_names.at(0) == "LABEL_0")
     found.class_names.clear();
-  found.outputs = read_problem_type(config, classes);
+  found.read_problem_type(config, classes);
   config.accept_transformers_keys();
   // These show in the tensors, or matter only to a backbone.
   config.accept(
@@ -216,14 +207,11 @@ void write_transformers_classes(const ImageModelConfig& model, HubFiles& files) 
     by_label[std::to_string(label)] = name;
     by_name[name] = label;
   }
-  Json problem;
-  if (model.outputs == ClassOutputs::kRaw) problem = "regression";
-  if (model.outputs == ClassOutputs::kSigmoid) problem = "multi_label_classification";
   const Json changes = Json::object({{"architectures", std::vector{"ResNetForImageClassification"}},
                                      {"id2label", Json::sorted_object(by_label)},
                                      {"label2id", Json::sorted_object(by_name)},
                                      {"num_labels", Json()},
-                                     {"problem_type", problem}});
+                                     {"problem_type", problem_type_of(model.outputs)}});
   files.at(kFolderConfig) = with_json_members(files.at(kFolderConfig), changes.dump());
 }
 

@@ -93,7 +93,7 @@ TEST_F(MarianFolder, AnExportHasThePresentSettings) {
 TEST_F(MarianFolder, AVocabularyMayHaveAGap) {
   const std::string input = json_at(fixture("import/marian_searches.json"))["sources"][0];
   nlohmann::json numbers = json_at(plain / "vocab.json");
-  const auto gone = std::find(numbers.begin(), numbers.end(), 5);
+  const auto gone = std::ranges::find_if(numbers, [](const auto& number) { return number == 5; });
   numbers.erase(gone);
   scratch.write("plain/vocab.json", numbers.dump());
   const WeightFile model = read_marian_folder(plain);

@@ -64,19 +64,19 @@ TEST(Autograd, RefusesASecondPassAndOneUnderNoGrad) {
 
 TEST(BlockCache, ReusesBlocksAndStaysNearThePeakInUse) {
   int acquired = 0;
-  char block = 0;
   BlockCache cache(
-      [&](int64_t) {
+      [&](int64_t bytes) {
         ++acquired;
-        return &block;
+        return operator new(bytes);
       },
-      [](void*) {});
+      [](void* block) { operator delete(block); }, int64_t{4} << 20);
   for (int64_t bytes = 100000; bytes > 90000; bytes -= 1000) cache.allocate(bytes);
   EXPECT_EQ(acquired, 1);
-  constexpr int64_t kLargest = int64_t{1} << 30;
+  constexpr int64_t kLargest = int64_t{1} << 26;
   for (int64_t bytes = kLargest / 100; bytes <= kLargest; bytes += kLargest / 100)
     cache.allocate(bytes);
   EXPECT_LT(cache.reserved_bytes(), kLargest * 5 / 4);
+  cache.release_idle();
 }
 
 TEST(Random, RepeatsForASeedAndHasTheRightMoments) {

@@ -1,5 +1,5 @@
-// Takes the place of core/block_cache.cpp, whose rounded and reused blocks would hide a tensor's
-// bounds from AddressSanitizer.
+// Takes the place of kernels/block_cache.cpp, whose idle blocks would count against a fuzzer's
+// limit on memory, and carry over from one input to the next.
 
 #include <cstdlib>
 

@@ -5,10 +5,11 @@ import io
 import random
 
 import pytest
+import safetensors
 import timm
 import torch
 import transformers
-from conftest import kernel_calls, relative_error
+from conftest import command, kernel_calls, relative_error
 from torch import nn
 from torch.testing import assert_close
 
@@ -240,3 +241,34 @@ def test_a_cross_encoder(text_folders, texts, tmp_path):
     pairs = list(zip(texts, reversed(texts), strict=True))
     report = compress(model, pairs, sparsity=0.4, steps=2, vector=8, work_file=tmp_path / "work")
     assert report.sparsity > 0.3 and report.cosine > 0.8
+
+
+def test_a_classifier_that_needs_no_targets_is_given_none():
+    generator, sources = seq2seq("Bart")
+    sources[..., -1] = generator.config.eos_token_id
+    model = transformers.BartForSequenceClassification(generator.config)
+    report = prune(model, [{"input_ids": some} for some in sources], 0.5, 8)
+    assert any("decoder" in one.name and one.action == "reconstructed" for one in report)
+
+
+def test_a_hook_runs_once_when_a_layer_falls_back_to_pytorch():
+    model, tokens = gpt2(), torch.randint(96, (2, 8))
+    model.lm_head = nn.Linear(model.config.n_embd, 8192)
+    model.lm_head.register_forward_hook(lambda module, inputs, output: 2 * output)
+    prune(model, sparsity=0.5, vector=16, exclude="lm_head")
+    wanted = model(tokens).logits
+    accelerate(model, "int8")
+    assert "int8" in repr(model.lm_head)
+    assert relative_error(model(tokens).logits, wanted) < 0.05
+
+
+def test_only_a_conv1d_is_stored_transposed(tmp_path):
+    model, file = gpt2(), tmp_path / "file"
+    model.transformer.register_buffer("T", torch.eye(3)[:2])
+    for version in (1, 4):
+        save(model, file)
+        load(model, file)
+        assert safetensors.safe_open(file, "pt").metadata()["format_version"] == str(version)
+        prune(model, sparsity=0.5, vector=16)
+    with pytest.raises(AssertionError, match="holds transposed"):
+        command("export", file, "-o", tmp_path / "dense.safetensors", "--format=dense")

@@ -103,3 +103,18 @@ def test_bad_input_is_refused_before_the_work(text_folders, pictures, tmp_path, 
         assert hub(name, data, target) == 2
         assert message in capsys.readouterr().err
     assert not out.exists()
+
+
+@pytest.mark.parametrize("fault", [Exception("no such operator"), KeyboardInterrupt()])
+def test_a_failed_onnx_step_loses_nothing_else(
+    text_folders, texts, tmp_path, monkeypatch, capsys, fault
+):
+    def fail(*arguments):
+        raise fault
+
+    monkeypatch.setattr("shflbw.hub._run.write_onnx", fail)
+    data, out = tmp_path / "lines", tmp_path / "out"
+    data.write_text("\n".join(texts))
+    assert hub(text_folders["embedder"], data, out, "--sparsity=50%", "--onnx", *QUICK) == 2
+    assert "but no ONNX file" in capsys.readouterr().err and (out / "report.html").exists()
+    assert accelerate(load_released(str(out)).model).sparsity > 0.3

@@ -1,5 +1,6 @@
 """The program against timm and transformers, from picture files to probabilities, both ways."""
 
+import base64
 import json
 import random
 
@@ -192,6 +193,47 @@ def test_what_is_not_followed_is_named(pictures, tmp_path, settings, key):
     processor = {"image_processor_type": "ViTImageProcessor", "size": 32} | settings
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor))
     assert f"cannot follow '{key}'" in command("classify", tmp_path, pictures / "0.png").stderr
+
+
+@pytest.mark.parametrize(
+    ("classes", "problem"), [(1, None), (3, "multi_label_classification"), (3, "regression")]
+)
+def test_a_timm_model_that_is_no_plain_classifier(pictures, tmp_path, classes, problem):
+    model = timm.create_model("resnet18", layers=(1,) * 4, channels=(8,) * 4, num_classes=classes)
+    timm.models._hub.save_for_hf(lively(model), tmp_path, safe_serialization=True)
+    edit(tmp_path / "config.json", lambda config: config.update(problem_type=problem))
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    logits = model(transform(Image.open(pictures / "0.png"))[None])[0]
+    wanted = (logits if problem == "regression" else logits.sigmoid()).sort(descending=True)
+    (image,) = json.loads(command("classify", tmp_path, pictures / "0.png", "--json").stdout)[
+        "images"
+    ]
+    found = [entry["probability"] for entry in image["classes"]]
+    assert found == pytest.approx(wanted.values.tolist(), abs=2e-3)
+
+
+def test_a_file_of_an_earlier_release_leaves_its_folders_settings_alone(tmp_path):
+    """That release read neither a stretch nor the problem's type."""
+    timm_folder(tmp_path / "in", 0)
+    edit(
+        tmp_path / "in/config.json",
+        lambda config: config["pretrained_cfg"].update(crop_mode="center"),
+    )
+    file = tmp_path / "old.safetensors"
+    command("import", tmp_path / "in", "-o", file)
+    settings = json.loads((tmp_path / "in/config.json").read_text()) | {
+        "problem_type": "regression"
+    }
+    settings["pretrained_cfg"]["crop_mode"] = "squash"
+    metadata = safetensors.safe_open(file, "pt").metadata()
+    del metadata["asset.origin.resnet.wholly_read"]
+    text = base64.b64encode(json.dumps(settings).encode()).decode()
+    metadata["asset.origin.resnet.config.json"] = text
+    safetensors.torch.save_file(safetensors.torch.load(file.read_bytes()), file, metadata)
+
+    done = command("export", file, "-o", tmp_path / "out", "--format=dense")
+    assert "earlier release" in done.stderr
+    assert json.loads((tmp_path / "out/config.json").read_text()) == settings
 
 
 class OnXla:

@@ -79,7 +79,8 @@ def test_the_readme(workplace):
 
 def test_the_guide_to_pytorch(workplace):
     variables = follow("docs/python.md")
-    assert "SparseLinear" in repr(variables["model"]) and Path("faster/report.html").exists()
+    assert "SparseLinear" in repr(variables["model"][0].auto_model)
+    assert Path("faster/report.html").exists()
     assert np.isfinite(variables["embeddings"]).all() and variables["report"].trials
 
 

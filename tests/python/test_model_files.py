@@ -65,7 +65,7 @@ def test_a_repaired_wheel_needs_only_a_minimal_system():
     loaded = re.findall(
         r"(\S+)\.so\S* => (.*)", subprocess.check_output(["ldd", *files], text=True)
     )
-    outside = {name for name, path in loaded if "shflbw.libs" not in path}
+    outside = {name for name, path in loaded if not path.startswith(str(package))}
     assert {"libc"} <= outside <= {"libc", "libgcc_s", "libm", "libresolv", "libstdc++", "libz"}
 
 

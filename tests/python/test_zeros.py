@@ -111,3 +111,15 @@ def test_a_merge_into_an_accelerated_layer_is_told_of(accelerated):
     accelerated[0].weight.data += 0.1
     with torch.no_grad(), pytest.warns(UserWarning, match="merge of an adapter"):
         accelerated(torch.randn(2, 24))
+
+
+@pytest.mark.parametrize("call", ["save", "prune"])
+def test_zeros_that_are_first_values_can_still_learn(tmp_path, call):
+    model = nn.Sequential(nn.Linear(96, 64), nn.Linear(64, 64))
+    model[0].weight.data[:, 64:] = 0
+    if call == "save":
+        save(model, tmp_path / "file")
+    else:
+        prune(model, include="1")
+    model(torch.randn(8, 96)).square().sum().backward()
+    assert model[0].weight.grad[:, 64:].any(dim=0).all()

@@ -13,6 +13,7 @@ from typing import Any
 
 from shflbw import InputError
 from shflbw.hub._released import Released, Tensors
+from shflbw.torch._batches import RECOVERY_LIMITS
 from shflbw.torch._inputs import TEXTS_IN_A_BATCH
 
 _PICTURES_IN_A_BATCH = 8
@@ -107,7 +108,11 @@ def read_batches(released: Released, path: Path, seed: int) -> tuple[list[Tensor
     usual = _PICTURES_IN_A_BATCH if pictures else TEXTS_IN_A_BATCH
     size = min(max(len(chosen) // _FEWEST_EXAMPLES, 1), usual)
     examples = _read_pictures(chosen, notes) if pictures else iter(chosen)
-    batches = [released.prepare(some) for some in iter(lambda: list(islice(examples, size)), [])]
+    batches: list[Tensors] = []
+    held_bytes = 0
+    while held_bytes < RECOVERY_LIMITS.bytes and (some := list(islice(examples, size))):
+        batches.append(released.prepare(some))
+        held_bytes += sum(tensor.nbytes for tensor in batches[-1].values())
     count = sum(map(size_of, batches))
     if count < _FEWEST_EXAMPLES:
         raise InputError(

@@ -138,7 +138,10 @@ class _SentenceTransformers(Released):
         kind = settings.get("model_type", "SentenceTransformer")
         if kind not in ("SentenceTransformer", "CrossEncoder"):
             _refuse(name, f"a {kind}")
-        self.model = getattr(sentence_transformers, kind)(name, device="cpu").float().eval()
+        try:
+            self.model = getattr(sentence_transformers, kind)(name, device="cpu").float().eval()
+        except (ValueError, ImportError) as error:
+            _refuse(name, f"not loaded by plain sentence-transformers ({error})")
         self.takes_pairs = kind == "CrossEncoder"
 
     def prepare(self, examples: list[Any]) -> Tensors:
@@ -161,12 +164,13 @@ class _Timm(Released):
 
     def __init__(self, name: str, config: Path) -> None:
         require_packages("timm", "PIL")
-        import timm.data
+        import timm.data.config
+        import timm.data.transforms_factory
 
         source = "local-dir" if Path(name).is_dir() else "hf-hub"
         self.model = timm.create_model(f"{source}:{name}", pretrained=True).eval()
-        settings = timm.data.resolve_model_data_config(self.model)
-        self._transform = timm.data.create_transform(**settings)
+        settings = timm.data.config.resolve_model_data_config(self.model)
+        self._transform = timm.data.transforms_factory.create_transform(**settings)
         self._mode = "L" if settings["input_size"][0] == 1 else "RGB"
         self._config = config
 

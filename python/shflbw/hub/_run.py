@@ -15,6 +15,7 @@ from shflbw.hub._serving import Called, Serving, write_onnx
 from shflbw.torch import Report, compress
 from shflbw.torch._batches import Batch, deep_copy, keep_back
 from shflbw.torch._outputs import Comparison, Outputs
+from shflbw.torch._progress import deferred_interrupt
 
 _MOST_CHECKED_BATCHES = 64
 _ONNX_FILE = "fast.onnx"
@@ -40,31 +41,32 @@ class _Check:
         return f"{likeness.agreement:.1f}%"
 
 
-def _outcome(report: Report, cut: Called, serving: Serving | None, check: _Check) -> Section:
-    rows = [["This folder, in PyTorch", check.likeness_of(cut), f"{report.speedup:.2f}x dense f32"]]
-    if serving:
-        speedup = serving.peer_ms / serving.fast_ms
-        rows += [
-            [
-                f"{_ONNX_FILE}, in ONNX Runtime",
-                check.likeness_of(serving.fast),
-                f"{speedup:.2f}x dense int8 ({serving.fast_ms:.1f} ms a batch)",
-            ],
-            [
-                "Dense, in ONNX Runtime's int8",
-                check.likeness_of(serving.peer),
-                f"{serving.peer_ms:.1f} ms a batch",
-            ],
-        ]
+def _outcome(report: Report, cut: Called, check: _Check) -> Section:
+    row = ["This folder, in PyTorch", check.likeness_of(cut), f"{report.speedup:.2f}x dense f32"]
     notes = [
         f"The second column is from {check.examples} examples that chose nothing. It is no "
         "accuracy, so score the model on your task before you use it.",
         f"Speed is on {torch.get_num_threads()} of this machine's threads. PyTorch gains it only "
         "after shflbw.torch.accelerate(model).",
     ]
-    if serving:
-        notes.append("ONNX Runtime gains it only once shflbw.onnx.library() is registered.")
-    return Section("What was lost and gained", [["Model", check.measure, "Speed"], *rows], notes)
+    return Section("What was lost and gained", [["Model", check.measure, "Speed"], row], notes)
+
+
+def _add_serving(outcome: Section, serving: Serving, check: _Check) -> None:
+    speedup = serving.peer_ms / serving.fast_ms
+    outcome.rows += [
+        [
+            f"{_ONNX_FILE}, in ONNX Runtime",
+            check.likeness_of(serving.fast),
+            f"{speedup:.2f}x dense int8 ({serving.fast_ms:.1f} ms a batch)",
+        ],
+        [
+            "Dense, in ONNX Runtime's int8",
+            check.likeness_of(serving.peer),
+            f"{serving.peer_ms:.1f} ms a batch",
+        ],
+    ]
+    outcome.notes.append("ONNX Runtime gains it only once shflbw.onnx.library() is registered.")
 
 
 def _trials(report: Report, notes: list[str]) -> Section:
@@ -108,21 +110,28 @@ def run(arguments: argparse.Namespace) -> str:
         seed=arguments.seed,
         work_file=out / WORK_FILE,
     )
-    released.model.cpu()
-    released.save(out)
-
     sections = [_trials(report, notes), _layers("The layers", report, [])]
     written = f"Wrote {out}, which {released.library} loads, with report.html"
     is_cut = report.sparsity > 0
-    serving, fault = None, None
+    fault = None
+    # The work file is gone, so from here on nothing may keep the results from being written.
+    try:
+        with deferred_interrupt():
+            released.model.cpu()
+            released.save(out)
+            check = _Check(dense, checked)
+            outcome = _outcome(report, cut, check)
+    except KeyboardInterrupt:
+        raise InputError(f"stopped after writing the model to {out}, without a report") from None
     if arguments.onnx and is_cut:
         try:
             serving = write_onnx(cut, dense, fitted, out / _ONNX_FILE)
+            _add_serving(outcome, serving, check)
             sections.append(_layers(f"In {_ONNX_FILE}", serving.report, serving.report.notes))
             written += f" and {_ONNX_FILE}"
-        except (InputError, RuntimeError) as error:
-            fault = error
-    outcome = _outcome(report, cut, serving, _Check(dense, checked))
+        except (Exception, KeyboardInterrupt) as error:  # The runtime's errors share no class.
+            fault = str(error) or type(error).__name__
+            (out / _ONNX_FILE).unlink(missing_ok=True)
     if not is_cut:
         outcome.notes = [
             "No cut was both within the budget and faster, so the model is dense, and there is no "

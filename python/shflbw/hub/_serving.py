@@ -36,7 +36,7 @@ class Served(nn.Module):
     """An ONNX file that is called in the same way."""
 
     def __init__(self, file: Path) -> None:
-        import onnxruntime
+        import onnxruntime  # type: ignore[import-untyped]
 
         super().__init__()
         self.on_cpu = nn.Parameter(torch.empty(0))  # A batch goes to its model's device.

@@ -95,7 +95,9 @@ def attend(
 
     queries, keys, values = map(by_head, _project(attention, query, key, value))
     mask = _joint_mask(queries, key_padding_mask, attn_mask)
-    extra = [] if attention.bias_k is None else [(attention.bias_k, attention.bias_v)]
+    extra: list[tuple[torch.Tensor, ...]] = []
+    if attention.bias_k is not None and attention.bias_v is not None:
+        extra.append((attention.bias_k, attention.bias_v))
     if attention.add_zero_attn:
         extra.append((keys.new_zeros(attention.embed_dim),) * 2)
     for pair in extra:

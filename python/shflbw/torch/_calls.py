@@ -8,11 +8,10 @@ import torch
 from torch import nn
 
 from shflbw import InputError, _engine
-from shflbw.torch._layers import unwrap
-from shflbw.torch._modules import Accelerated
+from shflbw.torch._layers import find_layers, unwrap
+from shflbw.torch._modules import Accelerated, require_dense_weights
 from shflbw.torch._operator import HOW_TO_UNDO
 from shflbw.torch._products import all_modules
-from shflbw.torch._zeros import settle_masks
 
 
 def check_pattern(sparsity: object, vector: object) -> None:
@@ -33,12 +32,12 @@ def check_count(name: str, count: object) -> None:
 
 
 def checked_model(model: nn.Module) -> nn.Module:
-    """The model without a compiler's wrapper and with its masks, if it can be changed."""
+    """The model without a compiler's wrapper, if it can be changed."""
     model = unwrap(model)
-    layers = settle_masks(model)
+    require_dense_weights(model)
     if any(isinstance(module, Accelerated) for module in all_modules(model)):
         raise InputError(f"the model is accelerated; {HOW_TO_UNDO}")
-    if any(layer.weight.is_inference() for layer in layers):
+    if any(layer.weight.is_inference() for layer in find_layers(model)):
         raise InputError("the model was built under torch.inference_mode(); build it outside")
     return model
 

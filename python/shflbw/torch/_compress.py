@@ -29,6 +29,7 @@ from shflbw.torch._routing import routed
 from shflbw.torch._survey import survey
 from shflbw.torch._tuning import tune_for_int8
 from shflbw.torch._work import Work, identity_of
+from shflbw.torch._zeros import found_masks
 
 _STEPS_AT_ONE_SPARSITY = 2000
 _FIRST_SPARSITY = 0.5
@@ -75,7 +76,7 @@ def compress(
     globs = globs_of(include), globs_of(exclude)
     model = checked_model(model)
     reporter = Reporter(progress)
-    with undisturbed(model), contextlib.ExitStack() as stack:
+    with found_masks(model), undisturbed(model), contextlib.ExitStack() as stack:
         held, notes = hold_batches(model, batches, seed, RECOVERY_LIMITS, reporter)
         layers = stack.enter_context(routed(model, held))
         usages = survey(model, [layer for layer in layers if layer.modules], held)

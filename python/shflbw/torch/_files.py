@@ -18,7 +18,7 @@ from shflbw.torch._operator import Tuning, balance_for
 from shflbw.torch._products import add_projection, can_be_projected, is_transposed
 from shflbw.torch._routing import drop_unused_projections
 from shflbw.torch._tensors import adopt, lend
-from shflbw.torch._zeros import settle_masks
+from shflbw.torch._zeros import found_masks
 
 # Ends the name of a Conv1D's weight, which is stored with its outputs first, as its mask needs.
 _TRANSPOSED = ".T"
@@ -88,12 +88,18 @@ def save(
     if dtype not in (None, "int8"):
         raise InputError(f"dtype must be 'int8', or None for each tensor's own, not {dtype!r}")
     model = unwrap(model)
-    layers = settle_masks(model)
+    with found_masks(model) as layers:
+        _write(model, layers, file, in_int8=dtype == "int8")
+
+
+def _write(
+    model: nn.Module, layers: list[Layer], file: str | os.PathLike[str], in_int8: bool
+) -> None:
     state = _state_of(model)
     first_names = _first_names(state)
     tensors = {name: tensor for name, tensor in state.items() if first_names[name] == name}
     # Buffers are never rounded.
-    tunings = {name: Tuning([], True) for name, t in tensors.items() if dtype and t.dim() > 1}
+    tunings = {name: Tuning([], True) for name, t in tensors.items() if in_int8 and t.dim() > 1}
     masks: dict[str, _engine.Mask] = {}
     for layer in layers:
         mask = next(filter(None, map(mask_of, layer.modules)), None)
@@ -103,7 +109,7 @@ def save(
             continue
         name = first_names[layer.name]
         tunings.pop(name, None)
-        tuning = _tuning_to_store(layer, dtype == "int8")
+        tuning = _tuning_to_store(layer, in_int8)
         if (mask or tuning) and layer.modules and is_transposed(layer.modules[0]):
             tensors[name + _TRANSPOSED] = tensors.pop(name).T
             name += _TRANSPOSED
@@ -115,7 +121,11 @@ def save(
         if first != name
     }
     lent = {name: lend(tensor, _stored_type(name, tensor)) for name, tensor in tensors.items()}
-    _engine.write_weights(file, lent, masks, aliases, tunings, dtype == "int8")
+    _engine.write_weights(file, lent, masks, aliases, tunings, in_int8)
+
+
+def _name_in_model(stored: str) -> str:
+    return stored.removesuffix(_TRANSPOSED) if stored.endswith(f"weight{_TRANSPOSED}") else stored
 
 
 def _differences(state: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]) -> Iterator[str]:
@@ -164,8 +174,8 @@ def load(model: nn.Module, file: str | os.PathLike[str]) -> None:
     find_layers(model)  # It refuses a model without values.
     capsules, masks, aliases, tunings, original = _engine.read_weights(file)
     tensors = {name: adopt(capsule) for name, capsule in capsules.items()}
-    tensors |= {name: tensor.T for name, tensor in tensors.items() if name.endswith(_TRANSPOSED)}
-    in_file = {name.removesuffix(_TRANSPOSED): name for name in tensors} | aliases
+    in_file = {_name_in_model(name): name for name in tensors} | aliases
+    tensors |= {name: tensor.T for name, tensor in tensors.items() if name != _name_in_model(name)}
     state = _state_of(model)
     match = match_names(model, state, in_file, original)
     # By the model's names, where the file has each tensor.
@@ -196,7 +206,7 @@ def load(model: nn.Module, file: str | os.PathLike[str]) -> None:
     model.load_state_dict(stored, strict=False)
     for layer in (layer for layer in layers if layer.modules):
         place = next((places[name] for name in layer.names if name in places), "")
-        if is_transposed(layer.modules[0]) != place.endswith(_TRANSPOSED):
+        if is_transposed(layer.modules[0]) == (place == _name_in_model(place)):
             if place in masks:
                 warnings.warn(
                     "the file groups the inputs of a Conv1D and not its outputs, so no kernel "

@@ -87,14 +87,24 @@ def lacks_targets(model: nn.Module, arguments: Mapping[str, Any]) -> bool:
     )
 
 
-def write_targets(model: Any, sources: Mapping[str, Any]) -> dict[str, torch.Tensor]:
-    """The decoder's arguments for what the model itself writes, greedily."""
-    if not hasattr(model, "generate") or not model.can_generate():
+def _require_no_targets(model: nn.Module, sources: Mapping[str, torch.Tensor]) -> None:
+    """BART's classifiers, for one, give the sources to their decoder too."""
+    try:
+        with torch.no_grad():
+            model(**{name: tensor[:1] for name, tensor in sources.items()})
+    except (ValueError, TypeError, AttributeError) as error:
         raise InputError(
             f"a {type(model).__name__} cannot write its own targets; add decoder_input_ids to "
             "each batch, or give the model with its head"
-        )
+        ) from error
+
+
+def write_targets(model: Any, sources: Mapping[str, Any]) -> dict[str, torch.Tensor]:
+    """The decoder's arguments for what the model itself writes, greedily."""
     tensors = {n: v.to(model.device) for n, v in sources.items() if isinstance(v, torch.Tensor)}
+    if not hasattr(model, "generate") or not model.can_generate():
+        _require_no_targets(model, tensors)
+        return {}
     limits = [_MOST_NEW_TOKENS]
     if "input_ids" in tensors:
         limits.append(2 * tensors["input_ids"].shape[1] + 8)

@@ -18,6 +18,7 @@ from shflbw.torch._roles import dense_roles
 from shflbw.torch._routing import routed
 from shflbw.torch._survey import survey
 from shflbw.torch._tuning import tune_for_int8
+from shflbw.torch._zeros import found_masks
 
 _LEAST_AGREEMENT = 90
 _LEAST_COSINE = 0.9
@@ -60,7 +61,7 @@ def prune(
         raise InputError("allocation='compute' measures the model, so it needs batches")
     model = checked_model(model)
     reporter = Reporter(progress)
-    with undisturbed(model), contextlib.ExitStack() as stack:
+    with found_masks(model), undisturbed(model), contextlib.ExitStack() as stack:
         held: list[Batch] = []
         notes: list[str] = []
         if batches is not None and any(weight.dim() > 1 for weight in model.parameters()):

@@ -20,6 +20,7 @@ from shflbw.torch._routing import routed
 from shflbw.torch._snapshot import Snapshot
 from shflbw.torch._survey import survey
 from shflbw.torch._tuning import tune_for_int8
+from shflbw.torch._zeros import settle_masks
 
 _HOW_TO_KEEP_DENSE = "give a copy.deepcopy of the model from before it was pruned"
 
@@ -43,6 +44,7 @@ def recover(
     check_count("steps", steps)
     check_seed(seed)
     model, dense = checked_model(model), unwrap(dense)
+    settle_masks(model)
     if not any(map(mask_of, all_modules(model))):
         raise InputError("no layer is pruned; call shflbw.torch.prune or shflbw.torch.load first")
     _check_dense(model, dense)

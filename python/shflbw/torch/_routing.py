@@ -59,7 +59,8 @@ class _Rerouting(TorchFunctionMode):
             module = self._modules.get(name := self._names.get(id(weight), ""))
             if isinstance(module, nn.Linear) and (module.bias is None or module.bias is bias):
                 self.routed.add(name)
-                output = module(input)
+                # The module's own forward may have made this call, and its hooks must run once.
+                output = module.forward(input) if isinstance(module, Accelerated) else module(input)
                 return output if module.bias is bias else output + bias.to(output.dtype)
         return function(*args, **(kwargs or {}))
 

@@ -1,15 +1,17 @@
 """Keeps masks and zeros in step: finds a mask from the zeros, and drops one that has lost them."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 
 import torch
 from torch import nn
 
 from shflbw import _engine
 from shflbw.torch._layers import Layer, find_layers, unwrap
-from shflbw.torch._masks import held_mask_of, mask_of, set_mask
+from shflbw.torch._masks import held_mask_of, mask_of, set_mask, tuning_of
 from shflbw.torch._modules import require_dense_weights, use_pytorch
-from shflbw.torch._products import add_projection, can_be_projected
+from shflbw.torch._products import add_projection, all_modules, can_be_projected
 from shflbw.torch._report import LayerReport, Report
 from shflbw.torch._routing import drop_unused_projections
 from shflbw.torch._tensors import lend
@@ -19,7 +21,7 @@ _FEWEST_ZEROS = 0.05
 
 def _may_be_pruned(weight: torch.Tensor) -> bool:
     """A weight of zeros alone has not been trained yet, like an adapter's second factor."""
-    return 0 < torch.count_nonzero(weight) <= (1 - _FEWEST_ZEROS) * weight.numel()
+    return 0 < int(torch.count_nonzero(weight)) <= (1 - _FEWEST_ZEROS) * weight.numel()
 
 
 def _mask_from_zeros(layer: Layer) -> _engine.Mask | None:
@@ -73,11 +75,29 @@ def settle_masks(model: nn.Module) -> list[Layer]:
     return find_layers(model)
 
 
+@contextlib.contextmanager
+def found_masks(model: nn.Module) -> Iterator[list[Layer]]:
+    """`settle_masks` for a while, since zeros may also be the first values of a weight in training.
+
+    A mask that has replaced a found one stays.
+    """
+    masked = set(filter(mask_of, all_modules(model)))
+    layers = settle_masks(model)
+    found = {one: mask_of(one) for layer in layers for one in layer.modules if one not in masked}
+    try:
+        yield layers
+    finally:
+        for module, mask in found.items():
+            if mask and mask_of(module) is mask:
+                set_mask(module, None, tuning_of(module))
+        drop_unused_projections(model)
+
+
 def restore_masks(model: nn.Module) -> Report:
     """Finds each pruned weight's groups from its zeros, and holds them through training.
 
     It is for a model that has come back from `save_pretrained` or a state dict, and changes no
-    value. The other functions of this package do the same by themselves.
+    value. The other functions of this package find the groups by themselves.
     """
     return Report(
         LayerReport(layer.name, layer.shape, mask.sparsity, "masked")
