@@ -61,7 +61,7 @@ install_packages() {
 install_requirements() {
   if [[ ! -x $1/bin/pip ]]; then "${PYTHON:-python3}" -m venv "$1"; fi
   say "Installing what is missing of ${2#"$root"/} into $1"
-  "$1/bin/pip" install --quiet --no-compile --disable-pip-version-check --requirement "$2" >&2
+  "$1/bin/pip" install --quiet --disable-pip-version-check --requirement "$2" >&2
 }
 
 # One job for each core, as far as each can have a gigabyte of memory.

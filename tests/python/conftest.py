@@ -115,7 +115,9 @@ def text_folders(tmp_path_factory):
 
     torch.manual_seed(0)
     pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS]
-    tokenizer = transformers.BertTokenizer(vocab={piece: i for i, piece in enumerate(pieces)})
+    vocabulary = tmp_path_factory.mktemp("vocabulary") / "vocab.txt"
+    vocabulary.write_text("\n".join(pieces))
+    tokenizer = transformers.BertTokenizerFast.from_pretrained(vocabulary.parent)
     heads = {
         "encoder": ("Model", 2),
         "classifier": ("ForSequenceClassification", 3),

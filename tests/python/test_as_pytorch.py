@@ -31,11 +31,12 @@ def test_an_accelerated_model_exports_to_onnx(pruned, accelerated, tmp_path):
     import onnxruntime
 
     inputs = torch.randn(4, 24)
-    for dynamo in (False, True):
+    exporters = [{}] if torch.__version__ < "2.5" else [{"dynamo": False}, {"dynamo": True}]
+    for exporter in exporters:
         with torch.no_grad():
-            file = tmp_path / f"{dynamo}.onnx"
+            file = tmp_path / "model.onnx"
             torch.onnx.export(
-                accelerated.eval(), (inputs + 1,), file, input_names=["x"], dynamo=dynamo
+                accelerated.eval(), (inputs + 1,), file, input_names=["x"], **exporter
             )
         (output,) = onnxruntime.InferenceSession(file).run(None, {"x": inputs.numpy()})
         assert_close(torch.from_numpy(output), pruned(inputs))
@@ -48,6 +49,8 @@ def test_parents_of_accelerated_layers_compile_and_export(bert, family, tmp_path
     model, inputs = bert, torch.randint(100, (2, 7))
     if family == "attention":
         model, inputs = nn.TransformerEncoderLayer(16, 2, 32).eval(), torch.randn(5, 2, 16)
+        if torch.__version__ < "2.6":
+            model = nn.Sequential(model)  # It cannot export such a layer by itself.
     prune(model, vector=8)
     with torch.no_grad():
         wanted = model(inputs)[0]

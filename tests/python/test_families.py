@@ -235,6 +235,9 @@ def test_a_sentence_transformer(text_folders, texts, tmp_path, form):
 def test_a_cross_encoder(text_folders, texts, tmp_path):
     from sentence_transformers import CrossEncoder
 
+    if not hasattr(CrossEncoder, "preprocess"):
+        pytest.skip("sentence-transformers is too old")
+
     model = CrossEncoder(str(text_folders["reranker"]))
     with pytest.raises(shflbw.InputError, match="takes pairs"):
         prune(model, texts)

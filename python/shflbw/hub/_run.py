@@ -66,7 +66,10 @@ def _add_serving(outcome: Section, serving: Serving, check: _Check) -> None:
             f"{serving.peer_ms:.1f} ms a batch",
         ],
     ]
-    outcome.notes.append("ONNX Runtime gains it only once shflbw.onnx.library() is registered.")
+    outcome.notes += [
+        "ONNX Runtime gains it only once shflbw.onnx.library() is registered.",
+        "The dense model has that runtime's default fusions, and not its transformer optimizer's.",
+    ]
 
 
 def _trials(report: Report, notes: list[str]) -> Section:

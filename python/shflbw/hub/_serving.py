@@ -75,17 +75,18 @@ def _export(model: Called, batch: Tensors, file: Path) -> None:
     for name, tensor in (batch | outputs).items():
         has_tokens = name in batch or tensor.dim() == 3 or name.endswith("_logits")
         axes[name] |= {1: "tokens"} if tokens and has_tokens else {}
+    by_tracing: dict[str, Any] = {} if torch.__version__ < "2.5" else {"dynamo": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The result is scored instead.
         torch.onnx.export(
             _Positional(model, list(batch)).eval(),
             tuple(batch.values()),
             file,
-            dynamo=False,
             opset_version=17,
             input_names=list(batch),
             output_names=list(outputs),
             dynamic_axes=axes,
+            **by_tracing,
         )
 
 

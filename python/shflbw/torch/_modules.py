@@ -29,6 +29,7 @@ from shflbw.torch._products import (
 )
 from shflbw.torch._tensors import Hollow, adopt
 
+_HAS_OLD_AUTOCAST = torch.__version__ < "2.4"
 _ONLY_FOR_SERVING = (
     "this model was accelerated with keep_dense=False, so only its kernels have the weights. It "
     "can be called, but not read, saved, copied, exported or trained; load it again for that"
@@ -120,7 +121,7 @@ def _swaps_parameters() -> bool:
 
 
 def _autocast_dtype() -> torch.dtype | None:
-    if torch.__version__ < "2.4":
+    if _HAS_OLD_AUTOCAST:
         return torch.get_autocast_cpu_dtype() if torch.is_autocast_cpu_enabled() else None
     return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else None
 

@@ -98,7 +98,8 @@ def stock_class(module: nn.Module) -> type[nn.Module] | None:
 
 def is_transposed(module: nn.Module) -> bool:
     """Whether its weight is [inputs, outputs], as that of transformers' Conv1D is."""
-    return not isinstance(module, Product)
+    # PyTorch 2.3 cannot compile a test for a union.
+    return not isinstance(module, (nn.Linear, nn.Conv2d))
 
 
 def as_matrix(module: nn.Module, weight: torch.Tensor) -> torch.Tensor:

@@ -32,6 +32,8 @@ from shflbw.torch._products import (
 from shflbw.torch._tensors import tensors_in
 
 _WATCHED_BATCHES = 3
+# An older compiler cannot follow the projections, and gets the stock attention.
+_COMPILES_PROJECTIONS = torch.__version__ >= "2.6"
 
 
 def _linear_arguments(input: Any, weight: Any, bias: Any = None) -> tuple[Any, Any, Any]:
@@ -80,6 +82,8 @@ class _Route:
         is_traced = any(isinstance(value, torch.fx.Proxy) for value in (*args, *kwargs.values()))
         if is_traced or torch.onnx.is_in_onnx_export():
             return self.forward(*args, **kwargs)
+        if torch.compiler.is_compiling() and not _COMPILES_PROJECTIONS:
+            return self.forward(*args, **kwargs)
         if is_stock_attention(self.parent) and self.own_forward is None:
             return attend(self.parent, *args, **kwargs)  # type: ignore[arg-type]
         if torch.compiler.is_compiling():
@@ -94,7 +98,7 @@ class _Route:
 
 
 def _route_of(parent: nn.Module) -> _Route | None:
-    route = getattr(getattr(vars(parent).get("forward"), "func", None), "__self__", None)
+    route = next(iter(getattr(vars(parent).get("forward"), "args", ())), None)
     return route if isinstance(route, _Route) else None
 
 
@@ -103,7 +107,7 @@ def _route(parent: nn.Module, names: list[str], is_on_trial: bool) -> None:
         route = _Route(parent, parent.forward, vars(parent).get("forward"), names, is_on_trial)
         # Libraries read the signature of `forward`.
         vars(parent)["forward"] = functools.update_wrapper(
-            functools.partial(route.run), parent.forward
+            functools.partial(_Route.run, route), parent.forward
         )
 
 
