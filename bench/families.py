@@ -31,6 +31,8 @@ MODELS = {
     "MobileNet": "mobilenetv3_large_100",
     "EfficientNet": "efficientnet_b0",
 }
+# A head alone in int8 does not count.
+FEW_LAYERS = 2
 
 
 def model_and_input(name: str) -> tuple[Any, torch.Tensor]:
@@ -48,7 +50,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # Random networks' activations can shrink that far.
-    print("| Family | What was run | Speed-up |\n|---|---|---|")
+    print("| Family | What was run | The peer is mostly in | Speed-up |\n" + "|---" * 4 + "|")
     for family, name in MODELS.items():
         dense, inputs = model_and_input(name)
         ours = copy.deepcopy(dense)
@@ -68,7 +70,9 @@ def main() -> None:
             seconds = time_in_turns(works, rounds=5)
         ratio = statistics.median(a / b for a, b in zip(*seconds.values(), strict=True))
         described = f"`{name}`" if "/" in name else f"`{name}`, random"
-        print(f"| {family} | {described} | {ratio:.2f}× |", flush=True)
+        rounded = [one for one in dense.modules() if isinstance(one, torch.nn.Linear)]
+        kind = "int8" if len(rounded) > FEW_LAYERS else "f32"
+        print(f"| {family} | {described} | {kind} | {ratio:.2f}× |", flush=True)
 
 
 if __name__ == "__main__":

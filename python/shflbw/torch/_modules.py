@@ -171,7 +171,7 @@ class _AcceleratedLinear(Accelerated):
             parameters = self._parameters
             kernel = self.packed.current(parameters.get("weight"), parameters.get("bias"))
             if kernel and input.dtype is torch.float32 and input.is_cpu and not input.is_nested:
-                lent = _to_dlpack(input.detach().contiguous())
+                lent = _to_dlpack((input.detach() if input.requires_grad else input).contiguous())
                 if output := kernel.apply_if_fitting(lent, torch.get_num_threads()):
                     return adopt(output)
         return self._forward_generally(input)
