@@ -68,15 +68,22 @@ def table(columns: Columns, rows: list[Row]) -> str:
     return "\n".join([text[0], "|---" * len(columns) + "|", *text[1:]])
 
 
+def systems(rows: list[Row]) -> str:
+    """Names the usual system, and then each other one once, with its rows."""
+    usual = statistics.mode(row["system"] for row in rows)
+    lines = [f"{usual}."]
+    for other in sorted({row["system"] for row in rows} - {usual}):
+        titles = "; ".join(row["title"] for row in rows if row["system"] == other)
+        lines.append(f"These scoreboard rows are from {other}: {titles}.")
+    return "\n".join(lines)
+
+
 def generated_parts() -> dict[str, str]:
     rows = list(json.loads(STORE.read_text(encoding="utf-8")).values())
     tables = {"headline": HEADLINE, "scores": SCORES, "speed": SPEED, "cost": COST}
-    usual = statistics.mode(row["system"] for row in rows)
-    others = (row for row in rows if row["system"] != usual)
-    exceptions = (f"The scoreboard's {row['title']} is from {row['system']}." for row in others)
     parts = {name: table(columns, rows) for name, columns in tables.items()}
     stored = {file.stem: file.read_text("utf-8").strip() for file in ROOT.glob("bench/results/*")}
-    return parts | stored | {"system": "\n".join([f"{usual}.", *exceptions])}
+    return parts | stored | {"system": systems(rows)}
 
 
 def with_tables(page: str) -> str:
